@@ -1,0 +1,77 @@
+// Package config reads, defaults and validates what an operator writes: the
+// node file, the secret files and the cluster settings.
+//
+// Errors name the file, the line and the key. They never repeat a value,
+// because any value may turn out to hold a password.
+package config
+
+import (
+	"cmp"
+	"log/slog"
+	"net"
+	"os"
+)
+
+// Node is the node file with its defaults filled in and its paths absolute.
+type Node struct {
+	Path       string // the file that was read
+	Name       string
+	Cluster    string
+	Advertise  string // host:port at which peers reach the cluster port
+	Listen     string // host:port that the cluster port binds
+	StateDir   string
+	SecretFile string
+	Witness    bool
+	Postgres   Postgres
+	API        API
+	VIP        VIP
+	Proxy      Proxy
+	Log        Log
+	Tags       Tags
+	Bootstrap  Settings // the first settings of a cluster founded on this node
+}
+
+// Host returns the host part of Advertise, without brackets.
+func (n Node) Host() string {
+	host, _, _ := net.SplitHostPort(n.Advertise)
+	return host
+}
+
+// Postgres describes the local server.
+type Postgres struct {
+	DataDir               string
+	BinDir                string // empty: find the binaries that match the data
+	Port                  int
+	Listen                string // comma-separated, as in listen_addresses
+	SocketDir             string
+	SuperuserPasswordFile string // optional
+}
+
+// API is the [api] table.
+type API struct {
+	Listen string // host:port
+}
+
+// VIP is the [vip] table. Both fields are set, or neither.
+type VIP struct {
+	Address   string // with a prefix length, as in 192.0.2.100/24
+	Interface string
+}
+
+// Proxy is the [proxy] table. Each field is host:port, or empty.
+type Proxy struct {
+	Primary  string
+	Replicas string
+}
+
+// Log is the [log] table.
+type Log struct {
+	Format string // "text" or "json"
+	Level  slog.Level
+}
+
+// Path returns the node file to use: flag, else $PGHA_CONFIG, else
+// /etc/pgha/pgha.toml.
+func Path(flag string) string {
+	return cmp.Or(flag, os.Getenv("PGHA_CONFIG"), "/etc/pgha/pgha.toml")
+}
