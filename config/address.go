@@ -27,7 +27,7 @@ func splitAddress(s string) (host string, port int, err error) {
 		if strings.HasPrefix(s, "[") && strings.HasSuffix(s, "]") {
 			s = s[1 : len(s)-1]
 		}
-		return s, 0, nil //nolint:nilerr // no port: all of it is the host, which the caller checks
+		return s, 0, nil // no port: all of it is the host, which the caller checks
 	}
 	p, err := strconv.ParseUint(digits, 10, 16)
 	if err != nil || p == 0 {

@@ -72,7 +72,13 @@ func (d document) locate(prefix string, err error) error {
 // own account of it.
 func syntaxError(path, text string, line int, message string) error {
 	if lines := strings.Split(text, "\n"); line >= 1 && line <= len(lines) {
-		code, _, _ := strings.Cut(lines[line-1], "#")
+		code, _, _ := strings.Cut(strings.TrimLeft(lines[line-1], " \t"), "#")
+		switch {
+		case strings.HasPrefix(code, "```"):
+			message = "this line is a Markdown code fence; remove it"
+		case strings.HasPrefix(code, "//"), strings.HasPrefix(code, "/*"), strings.HasPrefix(code, ";"):
+			message = "this kind of comment is not allowed; TOML takes # comments, and JSON none"
+		}
 		if cause := findTypography(code); cause != nil {
 			return atLine(path, line, fmt.Errorf("this line %w", cause))
 		}

@@ -68,6 +68,9 @@ func LoadSettings(path string, base Settings) (Settings, error) {
 	if err != nil {
 		return Settings{}, err
 	}
+	if len(doc.entries) == 0 {
+		return Settings{}, fmt.Errorf("%s holds no settings; check that it is the right file and was written in full", path)
+	}
 	for _, e := range doc.entries {
 		if e.key+"." == bootstrapPrefix {
 			return Settings{}, atLine(path, e.line, errBootstrapTable)

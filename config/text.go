@@ -22,7 +22,7 @@ var lineEndings = strings.NewReplacer("\r\n", "\n", "\r", "\n")
 // endings and no byte-order mark. If checkMode is given, it may refuse the
 // permissions of the file that was opened.
 func readText(path string, checkMode func(path string, mode fs.FileMode) error) (string, error) {
-	f, err := os.Open(path) //nolint:gosec // the operator chooses the file
+	f, err := os.Open(path)
 	if errors.Is(err, fs.ErrPermission) {
 		return "", fmt.Errorf("%w; run pgha as the file's owner, or let this user read it", err)
 	}
