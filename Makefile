@@ -1,0 +1,54 @@
+PREFIX ?= /usr/local
+GO ?= go
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+
+# `make test RUN=Witness` runs only the tests whose names match.
+RUN ?= .
+PARALLEL ?= 3
+TESTFLAGS ?=
+
+SOURCES := go.mod go.sum $(shell find . -name '*.go' ! -name '*_test.go' ! -path './integration/*')
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+
+BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/pgha ./cmd/pgha
+TEST = CGO_ENABLED=1 $(GO) test -race -count=1 -run '$(value RUN)' $(TESTFLAGS)
+
+.PHONY: build install demo test test-unit test-integration test-deps lint clean
+.NOTPARALLEL:
+
+build:
+	$(BUILD)
+
+# Built only when stale, so that `make && sudo make install` needs no go on root's PATH.
+bin/pgha: $(SOURCES)
+	$(BUILD)
+
+install: bin/pgha
+	install -D -m 755 bin/pgha '$(DESTDIR)$(PREFIX)/bin/pgha'
+
+demo: build
+	@scripts/install-deps.sh demo
+	bin/pgha demo
+
+test: test-unit test-integration
+
+test-deps:
+	@scripts/install-deps.sh test
+
+test-unit: test-deps
+	$(TEST) $$($(GO) list ./... | grep -v '/integration$$')
+
+# Everything is compiled as the caller; only the finished test binary runs as root.
+test-integration: test-deps
+	CGO_ENABLED=1 $(GO) build -race -o bin/pgha-race ./cmd/pgha
+	$(TEST) -parallel $(PARALLEL) -timeout 25m \
+		-exec '$(SUDO) env "CI=$(CI)" "PGHA_TEST_LOGS=$(PGHA_TEST_LOGS)" "PGHA_TEST_BINARY=$(CURDIR)/bin/pgha-race"' ./integration
+
+lint:
+	@scripts/install-deps.sh lint
+	GO='$(GO)' scripts/golangci-lint.sh run ./...
+	$(GO) vet ./...
+	shellcheck .ci/run scripts/*.sh
+
+clean:
+	rm -rf bin dist
