@@ -1,0 +1,88 @@
+package lab
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	mountName = "disk"
+	diskSize  = 4 << 30
+
+	// From linux/fs.h and linux/ext4.h.
+	ioctlFreeze        = 0xc0045877
+	ioctlThaw          = 0xc0045878
+	ioctlShutdown      = 0x8004587d
+	shutdownNoLogFlush = 2
+)
+
+// A disk is an ext4 file system in a sparse file.
+type disk struct {
+	image string
+	dir   string
+}
+
+func (d disk) format(owner installation) error {
+	// Truncating to nothing first drops the old contents.
+	if err := os.WriteFile(d.image, nil, 0o600); err != nil {
+		return err
+	}
+	if err := os.Truncate(d.image, diskSize); err != nil {
+		return err
+	}
+	options := fmt.Sprintf("root_owner=%d:%d,lazy_itable_init=1,lazy_journal_init=1", owner.uid, owner.gid)
+	return system("mkfs.ext4", "-q", "-F", "-E", options, d.image)
+}
+
+// mount attaches a loop device that the kernel frees with the mount.
+func (d disk) mount() error {
+	if err := os.MkdirAll(d.dir, 0o755); err != nil {
+		return err
+	}
+	return system("mount", "-t", "ext4", "-o", "loop,noinit_itable", d.image, d.dir)
+}
+
+func (d disk) mounted() bool {
+	var self, parent unix.Stat_t
+	return unix.Stat(d.dir, &self) == nil && unix.Stat(filepath.Dir(d.dir), &parent) == nil && self.Dev != parent.Dev
+}
+
+// unmount retries, because dying processes hold their files a little longer.
+func (d disk) unmount() error {
+	return retry(func() error { return os.NewSyscallError("unmount "+d.dir, unix.Unmount(d.dir, 0)) })
+}
+
+// cut stops all I/O without flushing the journal, so that whatever was not
+// synced is gone at the next mount.
+func (d disk) cut() error {
+	if err := d.ioctl(ioctlShutdown, shutdownNoLogFlush); err != nil {
+		return err
+	}
+	if err := d.thaw(); !errors.Is(err, unix.EINVAL) {
+		return err
+	}
+	return nil
+}
+
+func (d disk) freeze() error { return d.ioctl(ioctlFreeze, 0) }
+func (d disk) thaw() error   { return d.ioctl(ioctlThaw, 0) }
+
+func (d disk) ioctl(request uint, value int) error {
+	// On a bare mount point the request would hit the file system beneath it.
+	if !d.mounted() {
+		return fmt.Errorf("%s is not mounted", d.dir)
+	}
+	fd, err := unix.Open(d.dir, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return fmt.Errorf("open %s: %w", d.dir, err)
+	}
+	defer unix.Close(fd)
+	if err := unix.IoctlSetPointerInt(fd, request, value); err != nil {
+		return fmt.Errorf("ioctl %#x on %s: %w", request, d.dir, err)
+	}
+	return nil
+}

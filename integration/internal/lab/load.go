@@ -1,0 +1,128 @@
+package lab
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+const (
+	loadTable      = "lab_load"
+	writePause     = 15 * time.Millisecond
+	reconnectPause = 50 * time.Millisecond
+	writeTimeout   = 3 * time.Second
+
+	// lab_write returns the timeline that it wrote on. On a standby it returns
+	// null, where a plain INSERT would flood the server's log with errors.
+	loadSchema = `
+CREATE TABLE ` + loadTable + ` (id bigint PRIMARY KEY);
+CREATE FUNCTION lab_write(id bigint) RETURNS int LANGUAGE plpgsql AS $$
+BEGIN
+	IF current_setting('transaction_read_only')::bool THEN
+		RETURN NULL;
+	END IF;
+	INSERT INTO ` + loadTable + ` VALUES (id);
+	RETURN ('x' || left(pg_walfile_name(pg_current_wal_insert_lsn()), 8))::bit(32)::int;
+END $$`
+)
+
+// A Load has one writer for each data node. Each tries its own node all the
+// time, whatever its role, and so notices any moment at which it takes writes.
+type Load struct {
+	c       *Cluster
+	cancel  context.CancelFunc
+	writers sync.WaitGroup
+	lastID  atomic.Int64
+
+	mu    sync.Mutex
+	acks  []Ack
+	drops map[*Node][]error
+}
+
+// StartLoad returns once primary has acknowledged writes, and every standby has the table.
+func (c *Cluster) StartLoad(primary *Node) *Load {
+	c.t.Helper()
+	primary.SQL(loadSchema)
+	primary.WaitReplayed()
+	ctx, cancel := context.WithCancel(context.Background())
+	l := &Load{c: c, cancel: cancel, drops: map[*Node][]error{}}
+	for _, n := range c.dataNodes(nil) {
+		l.writers.Go(func() { l.write(ctx, n) })
+	}
+	c.t.Cleanup(l.Stop)
+	l.WaitWrites(primary)
+	return l
+}
+
+// Stop ends the writers, after the writes that they have in flight.
+func (l *Load) Stop() {
+	l.cancel()
+	l.writers.Wait()
+}
+
+func (l *Load) write(ctx context.Context, n *Node) {
+	for ; ctx.Err() == nil; time.Sleep(reconnectPause) {
+		conn, err := n.connect(connectTimeout)
+		if err != nil {
+			continue
+		}
+		for ; ctx.Err() == nil && !conn.IsClosed(); time.Sleep(writePause) {
+			l.writeOnce(conn, n)
+		}
+		hangUp(conn)
+	}
+}
+
+func (l *Load) writeOnce(conn *pgconn.PgConn, n *Node) {
+	ack := Ack{ID: l.lastID.Add(1), Node: n, Sent: time.Now()}
+	values, err := column(conn, writeTimeout, fmt.Sprintf("SELECT lab_write(%d)", ack.ID))
+	ack.Acked = time.Now()
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch {
+	case err == nil && values[0] != "":
+		ack.Timeline, _ = strconv.Atoi(values[0]) // The function returns an int.
+		l.acks = append(l.acks, ack)
+	// On a time-out it is the writer that hangs up, which a slow machine can cause.
+	case err != nil && conn.IsClosed() && !pgconn.Timeout(err):
+		l.drops[n] = append(l.drops[n], err)
+	}
+}
+
+// Acks returns the commits acknowledged so far.
+func (l *Load) Acks() []Ack {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Clone(l.acks)
+}
+
+// WaitWrites waits until one of the nodes (by default, any) has acknowledged a
+// run of commits sent after the call, and returns that node.
+func (l *Load) WaitWrites(among ...*Node) (writer *Node) {
+	const run = 20
+	l.c.t.Helper()
+	among = l.c.dataNodes(among)
+	since := time.Now()
+	l.c.Eventually(fmt.Sprintf("one of %v takes writes", among), func() error {
+		counts := map[*Node]int{}
+		for _, ack := range l.Acks() {
+			if ack.Sent.After(since) {
+				counts[ack.Node]++
+			}
+		}
+		for _, writer = range among {
+			if counts[writer] >= run {
+				return nil
+			}
+		}
+		return fmt.Errorf("commits acknowledged meanwhile: %v", counts)
+	})
+	return writer
+}

@@ -1,0 +1,143 @@
+package lab
+
+import (
+	"fmt"
+	"os/exec"
+	"slices"
+	"strings"
+)
+
+// The ports that every host uses.
+const (
+	ClusterPort  = 7432
+	PostgresPort = 5432
+)
+
+// clientIndex is the test's own place in each subnet.
+const clientIndex = 254
+
+// A network is a bridge with a subnet. Faults are rules on frames that the
+// bridge forwards: they are silent, survive a host's reboot, and never affect
+// the test's clients, which sit on the bridge itself.
+type network struct {
+	id int
+}
+
+func (w network) name() string          { return fmt.Sprintf("lab%d", w.id) }
+func (w network) port(index int) string { return fmt.Sprintf("lab%dh%d", w.id, index) }
+func (w network) addr(index int) string { return fmt.Sprintf("10.%d.%d.%d", w.id>>8, w.id&0xff, index) }
+
+// mac is fixed, so that neighbours' ARP entries stay valid across a reboot.
+func (w network) mac(index int) string {
+	return fmt.Sprintf("02:00:00:%02x:%02x:%02x", w.id>>8, w.id&0xff, index)
+}
+
+func (w network) create() error {
+	if err := ip(
+		"link add "+w.name()+" address "+w.mac(clientIndex)+" up type bridge",
+		"addr add "+w.addr(clientIndex)+"/24 dev "+w.name(),
+	); err != nil {
+		return err
+	}
+	return system("nft", "add table bridge "+w.name()+" { chain faults { type filter hook forward priority 0; }; }")
+}
+
+func (w network) destroy() error {
+	if err := ip("link del " + w.name()); err != nil {
+		return err
+	}
+	return system("nft", "delete table bridge "+w.name())
+}
+
+func (w network) plug(index int, ns *namespace) error {
+	if err := ip(
+		fmt.Sprintf("link add %s type veth peer name eth0 address %s netns %s", w.port(index), w.mac(index), ns.path()),
+		"link set "+w.port(index)+" master "+w.name()+" up",
+	); err != nil {
+		return err
+	}
+	return ns.do(func() error {
+		return ip("link set lo up", "addr add "+w.addr(index)+"/24 dev eth0", "link set eth0 up")
+	})
+}
+
+// unplug removes the hosts' links, all in one go.
+func (w network) unplug(nodes []*Node) error {
+	var down, del []string
+	for _, n := range nodes {
+		down = append(down, "link set "+w.port(n.index)+" down")
+		del = append(del, "link del "+w.port(n.index))
+	}
+	// Deleting is slow, so every link goes down first.
+	return ip(append(down, del...)...)
+}
+
+// drop discards the packets between two groups of hosts that meet any of the matches.
+func (w network) drop(a, b []*Node, matches ...string) error {
+	var rules []string
+	for _, match := range matches {
+		for _, way := range [][2][]*Node{{a, b}, {b, a}} {
+			rules = append(rules, fmt.Sprintf("add rule bridge %s faults ip saddr %s ip daddr %s %s drop",
+				w.name(), addressSet(way[0]), addressSet(way[1]), match))
+		}
+	}
+	return system("nft", strings.Join(rules, "; "))
+}
+
+func addressSet(nodes []*Node) string {
+	var addrs []string
+	for _, n := range nodes {
+		addrs = append(addrs, n.Addr)
+	}
+	return "{ " + strings.Join(addrs, ", ") + " }"
+}
+
+// Partition cuts the given hosts off from all the others.
+func (c *Cluster) Partition(side ...*Node) {
+	c.t.Helper()
+	c.t.Logf("partition %v", side)
+	must(c.t, c.network.drop(side, c.Except(side...), ""))
+}
+
+// BlockPort drops one port's TCP and UDP traffic, in both directions, between
+// a host and the given peers: by default, all the others.
+func (c *Cluster) BlockPort(port int, n *Node, peers ...*Node) {
+	c.t.Helper()
+	if len(peers) == 0 {
+		peers = c.Except(n)
+	}
+	c.t.Logf("block port %d between %s and %v", port, n, peers)
+	match := fmt.Sprintf("meta l4proto { tcp, udp } th %%s %d", port)
+	must(c.t, c.network.drop([]*Node{n}, peers, fmt.Sprintf(match, "sport"), fmt.Sprintf(match, "dport")))
+}
+
+// Throttle slows what PostgreSQL sends between a host and the others, so that
+// a clone lasts long enough to be interrupted.
+func (c *Cluster) Throttle(n *Node) {
+	c.t.Helper()
+	c.t.Logf("throttle %s", n)
+	match := fmt.Sprintf("tcp sport %d limit rate over 1 mbytes/second", PostgresPort)
+	must(c.t, c.network.drop([]*Node{n}, c.Except(n), match))
+}
+
+// Heal ends every partition, block and throttle.
+func (c *Cluster) Heal() {
+	c.t.Helper()
+	c.t.Log("heal the network")
+	must(c.t, system("nft", "flush chain bridge "+c.network.name()+" faults"))
+}
+
+// Except returns the cluster's hosts without the given ones.
+func (c *Cluster) Except(nodes ...*Node) []*Node {
+	return slices.DeleteFunc(slices.Clone(c.Nodes), func(n *Node) bool { return slices.Contains(nodes, n) })
+}
+
+// ip runs the commands in one process.
+func ip(commands ...string) error {
+	cmd := exec.Command("ip", "-batch", "-")
+	cmd.Stdin = strings.NewReader(strings.Join(commands, "\n") + "\n")
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("ip %q: %w: %s", commands, err, out)
+	}
+	return nil
+}
