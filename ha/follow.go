@@ -1,0 +1,102 @@
+package ha
+
+import (
+	"fmt"
+	"net"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/pgha/pgha/raftfsm"
+)
+
+// follow keeps a member without the lock a standby of the recorded primary.
+func (d *decision) follow() {
+	if d.rebuilding() || !d.Server.Seen || d.repair() {
+		return
+	}
+	primary, _ := d.State.Member(d.State.Primary.ID)
+	if primary.ID == d.Self.ID {
+		primary = raftfsm.Member{}
+	}
+	if !d.Server.Up && d.staysDown() {
+		return
+	}
+	d.plan.Setup = d.setupFor(primary.Node)
+	switch {
+	case !d.Server.Up:
+		d.say("starts PostgreSQL as a standby")
+		d.start(false)
+	case d.Server.Stopping:
+		d.stop(false)
+	case d.aimsAtAbandonedTimeline():
+		d.say("restarts PostgreSQL, which aims for an abandoned timeline")
+		d.stop(false)
+	case d.own.State == StateStreaming:
+		d.say("follows %s", primary.Name)
+	case d.Server.Problem != "":
+		d.say("cannot query PostgreSQL: %s", d.Server.Problem)
+	case !d.Server.Answers:
+		d.plan.Eager = !d.waited("start", 5*time.Second)
+	case primary.ID == "":
+		d.say("runs read-only, and waits for a primary")
+	default:
+		d.awaitStream(primary)
+	}
+}
+
+func (d *decision) setupFor(upstream raftfsm.Node) *Setup {
+	if upstream.ID == "" || !d.State.Settings.UseSlots {
+		return &Setup{Upstream: upstream}
+	}
+	return &Setup{Upstream: upstream, Slot: slotName(d.Self)}
+}
+
+// streamsFromPrimary is false for a standby that still hangs on to an earlier one.
+func (d *decision) streamsFromPrimary() bool {
+	primary, _ := d.State.Member(d.State.Primary.ID)
+	return d.Server.Upstream == net.JoinHostPort(primary.Host, strconv.Itoa(primary.Port)) && d.accepted(d.Data.Position)
+}
+
+// staysDown holds back the start of a standby for a moment, where the next
+// seconds may show that it should not start as one.
+func (d *decision) staysDown() bool {
+	if _, live := d.livePrimary(); live {
+		return false
+	}
+	lock := d.State.Lock
+	if d.mayResume() && d.Data.Clean && (lock.Holder == "" || lock.Holder == d.Self.ID) {
+		// A start in recovery would empty its unlogged tables.
+		d.say("was the last primary, and waits to see if it will be the next")
+		return !d.waited("resume", 2*d.ttl()+2*time.Second)
+	}
+	// It may have forked, which only a serving primary can tell.
+	return d.own.Hears && !d.waited("news", d.ttl()/3)
+}
+
+// aimsAtAbandonedTimeline is true of a standby that heard of a timeline just
+// before its primary died. PostgreSQL will follow no other until it restarts.
+func (d *decision) aimsAtAbandonedTimeline() bool {
+	_, live := d.livePrimary()
+	return live && d.own.State == StateWaiting && slices.ContainsFunc(d.Data.Announced, func(timeline uint32) bool {
+		return !d.State.Primary.History.Has(timeline)
+	}) && d.waited(fmt.Sprint("abandoned ", d.Data.Position), 2*time.Second)
+}
+
+func (d *decision) awaitStream(primary raftfsm.Member) {
+	live, ok := d.livePrimary()
+	switch stuck := d.waited(fmt.Sprint("stream ", d.Data.Position), 3*time.Second); {
+	case !stuck || !ok:
+		d.say("waits for WAL from %s", primary.Name)
+		d.plan.Eager = !stuck
+	case d.Data.Position.LSN < live.Oldest:
+		limit := "wal_keep_size"
+		if d.State.Settings.UseSlots {
+			limit = "max_slot_wal_keep_size"
+		}
+		d.say("needs WAL that %s no longer has: run `pgha reinit %s`", primary.Name, d.Self.Name)
+		d.warn("%s fell further behind than %s allows", d.Self.Name, limit)
+	default:
+		d.say("cannot stream from %s at %s port %d: see postgresql.log in state_dir", primary.Name, primary.Host, primary.Port)
+	}
+}

@@ -1,0 +1,156 @@
+package ha
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/pgha/pgha/raftfsm"
+)
+
+const (
+	// progressInterval is how often a primary that writes records its position.
+	progressInterval = 10 * time.Second
+	// settleTime is how long the standbys get to report what they received
+	// just before the primary's server went down.
+	settleTime = 150 * time.Millisecond
+)
+
+// lead is the holder's decision: get a lease, get the server writable, keep it so.
+func (d *decision) lead() {
+	problem, _ := d.dataProblem()
+	switch {
+	case !d.leased() && d.Stopping:
+		d.resign("its agent is stopping")
+	case !d.leased():
+		d.say("has the lock, and waits for a majority to ack epoch %d", d.tenure.Epoch)
+		if d.waited("lease", 3*d.ttl()) {
+			d.giveUp("a majority did not ack its epoch")
+		}
+	case d.unwell() != "":
+		d.giveUp(d.unwell())
+	case d.handOver():
+	case !d.Server.Seen:
+		d.failIfSlow()
+	case problem != "":
+		d.giveUp(problem)
+	case d.own.Serving:
+		d.serve()
+	case d.failIfSlow():
+	case !d.Server.Up:
+		d.startToLead()
+	case d.Server.Stopping:
+		d.stop(false)
+	case d.writable():
+		d.awaitWrites()
+	default:
+		d.promote()
+	}
+}
+
+// failIfSlow gives up on a server that does not get to serve in time, provided
+// that somebody else could.
+func (d *decision) failIfSlow() bool {
+	if d.own.Serving || !d.Server.Seen && !d.Server.Up && d.runs.failures == 0 {
+		return false
+	}
+	limit := d.State.Settings.PrimaryStartTimeout
+	if !d.State.Lock.Served {
+		// A promotion replays all that the standby has, as any other would have to.
+		limit = max(limit, 30*time.Second)
+	}
+	if _, ok := d.successor(); !d.waited("writes", limit) || !ok {
+		return false
+	}
+	d.giveUp(fmt.Sprintf("PostgreSQL did not take writes within %s", limit))
+	return true
+}
+
+// startToLead deals with the holder's server being down.
+func (d *decision) startToLead() {
+	if d.State.Lock.Served && d.Server.Crash != "" && d.runs.failures == 0 && d.failOverAfterCrash() {
+		return
+	}
+	d.plan.Setup = &Setup{}
+	switch _, behind := d.aheadOfSelf(); {
+	case behind || !d.mayResume():
+		d.say("holds the lease, and starts PostgreSQL to promote it")
+		d.start(false)
+	case d.State.Lock.Served:
+		d.say("holds the lease, and restarts PostgreSQL in place")
+		d.start(true)
+	default:
+		d.say("holds the lease, and starts PostgreSQL")
+		d.start(true)
+	}
+}
+
+// failOverAfterCrash hands over if that loses nothing, or if the server keeps
+// crashing. It reports whether the server should stay down.
+func (d *decision) failOverAfterCrash() bool {
+	next, ok := d.successor()
+	cause := "PostgreSQL " + d.Server.Crash
+	switch {
+	case !ok:
+		return false
+	case next.Position.Reaches(d.Data.Position):
+		d.resign(cause)
+		d.resignation.release.Handover.Candidate, d.resignation.release.Handover.Position = next.ID, d.Data.Position
+	case !d.waited("settle", settleTime):
+	case d.crashesOften():
+		d.giveUp(fmt.Sprintf("%s; that is %d crashes within %s", cause, maxCrashes, crashWindow))
+	default:
+		return false
+	}
+	return true
+}
+
+// mayResume is true if the stopped server is the recorded primary as it was
+// left. It then starts writable on its own timeline, which needs no Raft and
+// keeps its unlogged tables. Any other server starts a new timeline.
+func (d *decision) mayResume() bool {
+	p := d.State.Primary
+	return p.ID == d.Self.ID && d.Data.RanAsPrimary && !d.Data.Standby &&
+		d.Data.Position.Timeline == max(p.History.Current(), p.Reserved) &&
+		d.Data.Position.LSN.Behind(p.Position.LSN) <= d.State.Settings.MaximumLagOnFailover
+}
+
+// awaitWrites waits for a server that is past the point of staying a standby.
+func (d *decision) awaitWrites() {
+	d.plan.Eager = true
+	if p := d.State.Primary; p.ID == d.Self.ID && p.Reserved != 0 {
+		d.do(Promote{p.Reserved})
+	}
+}
+
+// serve is the steady state.
+func (d *decision) serve() {
+	d.say("holds the lease")
+	d.plan.Setup = &Setup{}
+	p, position := d.State.Primary, d.Data.Position
+	switch {
+	case p.ID != d.Self.ID:
+		d.giveUp("its server was promoted by hand")
+		return
+	case !d.State.Lock.Served || p.Reserved != 0 || p.History.Current() != position.Timeline:
+		kind, message := d.tellTakeover()
+		d.propose(raftfsm.Serve{Expect: d.expect(), History: d.Data.History, Position: position, Kind: kind, Message: message})
+		return
+	}
+	d.takeover = takeover{leased: true}
+	d.keepElectorate()
+
+	// pg_rewind reads the source's timeline from its last checkpoint.
+	if d.Data.Checkpoint.Timeline < position.Timeline && d.idle(JobCheckpoint, time.Second) &&
+		d.passed(d.Jobs[JobCheckpoint].Ended.Add(time.Second)) {
+		d.do(Checkpoint{})
+	}
+
+	shared := false
+	for _, other := range d.others() {
+		shared = shared || other.Position.Timeline == position.Timeline
+	}
+	moved := position.LSN > p.Position.LSN && d.waited(fmt.Sprint("progress ", p.Position), progressInterval)
+	if moved || shared && p.Shared != position.Timeline {
+		d.propose(raftfsm.Progress{Epoch: d.tenure.Epoch, Position: position, Shared: shared})
+	}
+}

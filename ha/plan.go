@@ -1,0 +1,94 @@
+package ha
+
+import (
+	"github.com/pgha/pgha/ha/lease"
+	"github.com/pgha/pgha/postgres/wal"
+	"github.com/pgha/pgha/raftfsm"
+)
+
+// Plan is the outcome of a decision.
+type Plan struct {
+	// Reason is one sentence. It changes only when the decision does.
+	Reason string
+	// Report is what to tell the other members.
+	Report Report
+	// Hold, if set, is the epoch to beat for and to keep the guard armed with.
+	// It must be repeated by every plan, so that a stuck agent loses the lease.
+	Hold *Tenure
+	// Setup, if set, is how the server should be configured, before any action.
+	Setup   *Setup
+	Actions []Action
+	// WakeAt, if set, is when to decide again even if nothing happens.
+	WakeAt lease.Instant
+	// Eager asks for probes and reports in quick succession: clients are waiting.
+	Eager bool
+}
+
+// Setup is the part of the server's configuration that decisions set.
+type Setup struct {
+	// Upstream is the member to stream from, if its ID is set.
+	Upstream raftfsm.Node
+	// Slot is this member's slot there, if slots are in use.
+	Slot string
+}
+
+// Action is something for the agent to do. Each is safe to repeat.
+type Action interface{ action() }
+
+type (
+	// Start starts the server, as a standby unless Writable.
+	Start struct{ Writable bool }
+	// Stop begins a fast or an immediate shutdown.
+	Stop struct{ Immediate bool }
+	// Promote promotes the server onto a reserved timeline.
+	Promote struct{ Timeline uint32 }
+	// Checkpoint makes a checkpoint.
+	Checkpoint struct{}
+	// Forget has the guard end an epoch.
+	Forget struct{ Epoch uint64 }
+
+	// Clone fills the data directory from the primary, after setting aside what is there.
+	Clone struct{ Setup }
+	// Rewind saves the WAL past Fork, and rewinds the data directory to the primary's.
+	Rewind struct {
+		From raftfsm.Node
+		Fork wal.Position
+	}
+	// CancelClone interrupts a running Clone.
+	CancelClone struct{}
+	// Slots drops, then creates, then advances replication slots.
+	Slots struct {
+		Drop, Create []string
+		Advance      map[string]wal.LSN
+	}
+
+	// Propose sends a command to Raft, unless one is still under way.
+	Propose struct{ raftfsm.Command }
+	// AddPeer adds a member to Raft, or makes it a voter.
+	AddPeer struct {
+		Node  raftfsm.Node
+		Voter bool
+	}
+	// RemovePeer takes a member out of Raft.
+	RemovePeer struct{ ID string }
+	// HandLeadership makes another voter the Raft leader.
+	HandLeadership struct{ To raftfsm.Node }
+
+	// Exit ends this node's run as a member.
+	Exit struct{}
+)
+
+func (Start) action()          {}
+func (Stop) action()           {}
+func (Promote) action()        {}
+func (Checkpoint) action()     {}
+func (Forget) action()         {}
+func (Clone) action()          {}
+func (Rewind) action()         {}
+func (CancelClone) action()    {}
+func (Slots) action()          {}
+func (Propose) action()        {}
+func (AddPeer) action()        {}
+func (RemovePeer) action()     {}
+func (HandLeadership) action() {}
+func (Exit) action()           {}

@@ -1,0 +1,155 @@
+package ha
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/pgha/pgha/postgres/facts"
+	"github.com/pgha/pgha/postgres/wal"
+	"github.com/pgha/pgha/raftfsm"
+)
+
+// rebuildRest is the time between two attempts to clone or to rewind.
+const rebuildRest = 10 * time.Second
+
+func (o *Observation) rebuilding() bool { return o.Jobs[JobClone].Running || o.Jobs[JobRewind].Running }
+
+func (o *Observation) ownData() bool { return o.Data.SystemID == o.State.Cluster.SystemID }
+
+// dataProblem says why the data directory must not be started, and whether
+// pgha may mend that unasked.
+func (d *decision) dataProblem() (problem string, mendable bool) {
+	switch stage := d.Work.Stage; {
+	case stage == StageFilling || stage == StageNew && d.Data.Empty:
+		return "it has no copy of the data yet", true
+	case stage == StageRewinding:
+		return "a rewind was interrupted", true
+	case stage == StageRecovered:
+		return "it has forked", true
+	case d.Data.Empty:
+		// Empty is not new: a volume may be missing.
+		return "the data directory is empty, perhaps not mounted", false
+	case d.Data.SystemID == "":
+		return "the data directory cannot be read (" + d.Server.Problem + ")", false
+	}
+	if err := Foreign(d.State, d.Self.Name, d.Data); err != nil {
+		return err.Error(), false
+	}
+	return "", false
+}
+
+// Foreign says why no rewind could make some data a copy of the cluster's, if so.
+func Foreign(s *raftfsm.State, name string, data facts.Data) error {
+	if data.SystemID != s.Cluster.SystemID {
+		return fmt.Errorf("the data is another cluster's: its system identifier is %s, not %s", data.SystemID, s.Cluster.SystemID)
+	}
+	timeline := data.Position.Timeline
+	if _, ok := data.History.Divergence(s.Primary.History); !ok && data.Position.Known() {
+		return fmt.Errorf("the data's timeline %d is not the cluster's timeline of that number", timeline)
+	}
+	// Two writers on one timeline leave no mark of where they parted.
+	if data.RanAsPrimary && s.Primary.History.Has(timeline) && slices.ContainsFunc(s.Timelines, func(t raftfsm.Timeline) bool {
+		return t.ID == timeline && t.Member != name
+	}) {
+		return errors.New("the data ran as a primary, without the lease, on another member's timeline")
+	}
+	return nil
+}
+
+// fork returns where this member's WAL leaves the cluster's history, if it does.
+func (d *decision) fork() (wal.Position, bool) {
+	at, _ := d.Data.History.Divergence(d.State.Primary.History)
+	return at, d.Data.Position.Known() && !d.accepted(d.Data.Position)
+}
+
+// repair clones or rewinds the data where needed, and reports whether it is
+// unfit to run. Data is only ever replaced from a primary that is serving.
+func (d *decision) repair() bool {
+	primary, live := d.livePrimary()
+	problem, mendable := d.dataProblem()
+	_, forked := d.fork()
+	switch {
+	case d.Request == RequestReinit:
+		d.clone(primary, live)
+	case problem != "" && !mendable:
+		d.say("%s: mend that, or run `pgha reinit %s` to set it aside and clone", problem, d.Self.Name)
+	case d.Work.Stage == StageRecovered:
+		d.rewind(primary, live)
+	case problem != "":
+		d.clone(primary, live)
+	case forked && (live || !d.Server.Up && !d.State.Settings.UsePgRewind && d.Data.Position.Timeline < d.sharedTimeline()):
+		d.rewind(primary, live)
+	default:
+		return false
+	}
+	return true
+}
+
+func (d *decision) clone(primary contact, live bool) {
+	job := d.Jobs[JobClone]
+	switch {
+	case !live:
+		d.say("waits for a primary to clone from")
+	case !d.stop(false):
+		d.say("stops PostgreSQL to clone")
+	case d.State.Settings.UseSlots && primary.SlotsReady < d.member().Joined:
+		d.say("waits for a replication slot on %s", primary.Name)
+	case d.Request == RequestReinit || d.idle(JobClone, rebuildRest):
+		d.say("clones from %s", primary.Name)
+		d.do(Clone{*d.setupFor(primary.Node)})
+	default:
+		d.say("the clone failed, and will be tried again: %s", job.Err)
+	}
+}
+
+func (d *decision) rewind(primary contact, live bool) {
+	at, forked := d.fork()
+	job, name := d.Jobs[JobRewind], d.Self.Name
+	asked := d.Request == RequestRewind
+	switch {
+	// No clean shutdown: its restartpoint might remove WAL that must be saved.
+	case !d.stop(true):
+		d.say("has forked, and stops PostgreSQL")
+	case !d.State.Settings.UsePgRewind && !asked:
+		d.say("forked at %s and stays stopped, as use_pg_rewind is off: run `pgha rewind %s` or `pgha reinit %s`", at, name, name)
+	case !live:
+		d.say("has forked, and waits for a primary to rewind to")
+	case d.Work.Stage == StageRecovered && (!forked || at.Compare(d.Work.End) > 0):
+		// Its crash recovery wrote WAL where the history now holds another's.
+		d.say("cannot be rewound, as the history changed during its rewind: run `pgha reinit %s`", name)
+	case primary.Checkpoint.Timeline != primary.Position.Timeline:
+		d.say("forked at %s, and waits for a checkpoint on %s", at, primary.Name)
+	case asked || d.idle(JobRewind, rebuildRest):
+		d.say("forked at %s, and rewinds to %s", at, primary.Name)
+		d.do(Rewind{From: primary.Node, Fork: at})
+	default:
+		d.say("has forked and stays stopped: %s; mend that and run `pgha rewind %s`, or `pgha reinit %s`", job.Err, name, name)
+	}
+}
+
+// CheckRequest says whether this member has anything to do for a request, or
+// why it refuses.
+func CheckRequest(o Observation, own Report, request Request) (needed bool, err error) {
+	d := &decision{Observation: o, own: own}
+	_, live := d.livePrimary()
+	_, forked := d.fork()
+	problem, _ := d.dataProblem()
+	name := d.Self.Name
+	switch {
+	case d.Self.Witness:
+		return false, fmt.Errorf("%s is a witness, and has no data", name)
+	case request == RequestRewind && (d.Jobs[JobRewind].Running || d.Work.Stage == StageRecovered):
+	case request == RequestRewind && problem != "":
+		return false, fmt.Errorf("a rewind does not help, since %s: run `pgha reinit %s`", problem, name)
+	case request == RequestRewind && !forked:
+		return false, nil
+	case d.State.Primary.ID == d.Self.ID || d.State.Lock.Holder == d.Self.ID:
+		return false, fmt.Errorf("%s is the primary: its data is what the others copy", name)
+	}
+	if !live {
+		return false, errors.New("there is no primary to copy from, so this data may be the best there is: see `pgha status`")
+	}
+	return true, nil
+}

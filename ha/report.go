@@ -1,0 +1,174 @@
+package ha
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/pgha/pgha/postgres/wal"
+	"github.com/pgha/pgha/raftfsm"
+)
+
+// Report is what a member tells all others, ten times per ttl and whenever it
+// changes. Elections read these instead of asking, so they never wait on a dead host.
+type Report struct {
+	// Index is that of its State, and Applied that of its own Raft log.
+	Index   uint64 `json:"index"`
+	Applied uint64 `json:"applied"`
+	// Hears is whether it still hears the holder of Epoch.
+	Epoch uint64 `json:"epoch"`
+	Hears bool   `json:"hears,omitempty"`
+	// Serving is true on a writable server with a lease.
+	Serving  bool        `json:"serving,omitempty"`
+	Stopping bool        `json:"stopping,omitempty"`
+	State    MemberState `json:"state"`
+
+	Position wal.Position `json:"position,omitzero"`
+	// Beat is the position in the newest beat that it has had.
+	Beat       wal.Position `json:"beat,omitzero"`
+	Checkpoint wal.Position `json:"checkpoint,omitzero"`
+	Oldest     wal.LSN      `json:"oldest,omitzero"`
+	// SlotsReady is the last State.Index for which it had all its slots.
+	SlotsReady uint64 `json:"slots_ready,omitempty"`
+
+	// Unfit says why it cannot be primary, completing a sentence that starts with its name.
+	Unfit    string   `json:"unfit,omitempty"`
+	Reason   string   `json:"reason"`
+	Warnings []string `json:"warnings,omitempty"`
+}
+
+// MemberState is one word for what a member's server is doing.
+type MemberState string
+
+// The states. Scripts read them from the status, so their values never change.
+const (
+	StateRunning   MemberState = "running" // a primary, or a witness
+	StateStreaming MemberState = "streaming"
+	StateWaiting   MemberState = "waiting" // a standby that is up but does not stream
+	StateStarting  MemberState = "starting"
+	StateStopping  MemberState = "stopping"
+	StateStopped   MemberState = "stopped"
+	StateCloning   MemberState = "cloning"
+	StateRewinding MemberState = "rewinding"
+	StateUnknown   MemberState = "unknown"
+)
+
+// A report travels in one packet.
+const (
+	maxText     = 500
+	maxWarnings = 4
+)
+
+// describe is the part of the report that follows from the observation.
+func (d *decision) describe() Report {
+	r := Report{
+		Index: d.State.Index, Applied: d.Raft.Applied, Epoch: d.State.Lock.Epoch, Hears: d.hears(),
+		Stopping: d.Stopping || d.Removed, State: d.memberState(), Beat: d.Heard.Position,
+	}
+	if d.Self.Witness {
+		return r
+	}
+	r.Unfit = d.unfit()
+	r.Serving = d.leased() && r.State == StateRunning
+	if d.ownData() && !d.rebuilding() {
+		r.Position, r.Checkpoint, r.Oldest = d.Data.Position, d.Data.Checkpoint, d.Data.Oldest
+	}
+	return r
+}
+
+func (d *decision) report() Report {
+	r := d.own
+	r.SlotsReady, r.Unfit, r.Reason = d.slotsReady, clip(r.Unfit), d.reason
+	for _, kind := range []JobKind{JobClone, JobRewind} {
+		if job := d.Jobs[kind]; job.Running && job.Progress != "" {
+			r.Reason += ": " + job.Progress
+		}
+	}
+	r.Reason = clip(r.Reason)
+	r.Warnings = slices.Concat(r.Warnings, d.hostWarnings())
+	r.Warnings = r.Warnings[:min(len(r.Warnings), maxWarnings)]
+	return r
+}
+
+func clip(text string) string {
+	if len(text) <= maxText {
+		return text
+	}
+	// The end is kept: that is where the next command is.
+	return strings.ToValidUTF8(text[:maxText/2]+" ... "+text[len(text)-maxText/2:], "")
+}
+
+// warn adds a warning, about this member or on its behalf, to everyone's status.
+func (d *decision) warn(format string, args ...any) {
+	d.own.Warnings = append(d.own.Warnings, clip(fmt.Sprintf(format, args...)))
+}
+
+func (d *decision) memberState() MemberState {
+	server := d.Server
+	answers := server.Seen && server.Answers
+	switch {
+	case d.Self.Witness:
+		return StateRunning
+	case d.Jobs[JobClone].Running:
+		return StateCloning
+	case d.Jobs[JobRewind].Running:
+		return StateRewinding
+	case server.Unguarded != "":
+		return StateUnknown
+	case !server.Up:
+		return StateStopped
+	case server.Stopping:
+		return StateStopping
+	case answers && server.Primary:
+		return StateRunning
+	case answers && server.Upstream != "" && d.streamsFromPrimary():
+		return StateStreaming
+	case answers:
+		return StateWaiting
+	case server.Seen && server.Problem != "":
+		return StateUnknown
+	}
+	return StateStarting
+}
+
+// reportOf returns a member's report if it is recent: the member is reachable.
+// Half a ttl, so that a dead holder's last words are stale by the election.
+func (o *Observation) reportOf(id string, own Report) (Report, bool) {
+	if id == o.Self.ID {
+		return own, true
+	}
+	peer := o.Peers[id]
+	if peer.At == 0 || o.Now.Sub(peer.At) >= o.ttl()/2 {
+		return Report{}, false
+	}
+	return peer.Report, true
+}
+
+func (d *decision) reachable(id string) (Report, bool) { return d.reportOf(id, d.own) }
+
+// contact is a member with its recent report.
+type contact struct {
+	raftfsm.Member
+	Report
+}
+
+// others lists the reachable members with data, but for this one.
+func (d *decision) others() []contact {
+	var found []contact
+	for _, m := range d.State.Members {
+		if r, ok := d.reachable(m.ID); ok && !m.Witness && m.ID != d.Self.ID {
+			found = append(found, contact{m, r})
+		}
+	}
+	return found
+}
+
+// livePrimary returns the primary if it serves the epoch in this member's
+// state. That proves the state current enough to judge data by.
+func (d *decision) livePrimary() (contact, bool) {
+	s := d.State
+	m, _ := s.Member(s.Primary.ID)
+	r, ok := d.reachable(m.ID)
+	return contact{m, r}, ok && r.Serving && r.Epoch == s.Lock.Epoch && s.Lock.Holder == m.ID &&
+		s.Lock.Served && s.Primary.Reserved == 0 && r.Position.Timeline == s.Primary.History.Current()
+}

@@ -1,0 +1,160 @@
+package ha
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/pgha/pgha/config"
+	"github.com/pgha/pgha/ha/lease"
+)
+
+const (
+	// A primary that crashes this often in crashWindow gives up.
+	maxCrashes  = 3
+	crashWindow = 5 * time.Minute
+	// stopTimeout is how long a fast shutdown may take before it is made immediate.
+	stopTimeout = 30 * time.Second
+)
+
+// runs is what the server's starts and ends add up to.
+type runs struct {
+	// answered is the last run that answered a query, and counted the last one seen to crash.
+	answered, counted int
+	// tried is when the last start that has been counted began.
+	tried lease.Instant
+	// failures counts the starts in a row that came to nothing.
+	failures int
+	failure  string
+	failedAt lease.Instant
+	// crashes holds when the server crashed under this member's lease.
+	crashes []lease.Instant
+}
+
+func (d *decision) countRuns() {
+	r, server, start := &d.runs, d.Server, d.Jobs[JobStart]
+	fail := func(why string) { r.failures, r.failure, r.failedAt = r.failures+1, why, d.Now }
+	if start.Err != "" && start.Began != r.tried {
+		r.tried = start.Began
+		fail(start.Err)
+	}
+	switch {
+	case server.Up && server.Seen && server.Answers:
+		r.answered, r.failures = server.Run, 0
+	case server.Up || server.Crash == "" || server.Run == r.counted || !server.Seen:
+	case server.Run != r.answered:
+		r.counted = server.Run
+		fail(server.Crash)
+	default:
+		r.counted = server.Run
+		if d.holding() {
+			r.crashes = append(slices.Clone(r.crashes[max(0, len(r.crashes)-maxCrashes+1):]), d.Now)
+		}
+	}
+}
+
+func (d *decision) crashesOften() bool {
+	return len(d.runs.crashes) == maxCrashes && d.Now.Sub(d.runs.crashes[0]) < crashWindow
+}
+
+// start starts the server, after a rest that grows while starts fail.
+func (d *decision) start(writable bool) {
+	r := d.runs
+	if r.failures > 0 {
+		d.say("PostgreSQL does not start: %s", r.failure)
+		if !d.passed(r.failedAt.Add(time.Duration(min(r.failures, 10)) * 500 * time.Millisecond)) {
+			return
+		}
+	}
+	d.do(Start{Writable: writable})
+}
+
+// stop stops the server, and reports whether it is down.
+func (d *decision) stop(immediate bool) bool {
+	if !d.Server.Up {
+		return true
+	}
+	d.plan.Eager = true
+	immediate = immediate || d.waited("stop", stopTimeout)
+	if immediate || !d.Server.Stopping {
+		d.do(Stop{Immediate: immediate})
+	}
+	return false
+}
+
+// writable is true if the server takes writes, or is on its way to.
+func (d *decision) writable() bool {
+	if !d.Server.Up || !d.Server.Seen {
+		return false
+	}
+	return d.Server.Answers && d.Server.Primary || !d.Data.Standby
+}
+
+// stopRogueWriter stops a server that is writable without the lease. Another
+// cluster's server is not pgha's to stop.
+func (d *decision) stopRogueWriter() bool {
+	if !d.writable() || d.Data.SystemID != "" && !d.ownData() {
+		return false
+	}
+	d.say("stopping PostgreSQL: it is writable without the lease")
+	d.stop(true)
+	return true
+}
+
+// probeTimeout is how long the server or its storage may fail probes.
+func probeTimeout(s config.Settings) time.Duration { return max(s.PrimaryStartTimeout, s.TTL) }
+
+// unwell says why probes have been failing for too long, if they have.
+func (d *decision) unwell() string {
+	if d.rebuilding() || d.Now.Sub(d.Server.Well) < probeTimeout(d.State.Settings) {
+		return ""
+	}
+	if d.Server.Problem != "" {
+		return d.Server.Problem
+	}
+	return "its storage does not answer"
+}
+
+// unfit says why this member cannot be primary, whatever its position.
+func (d *decision) unfit() string {
+	problem, _ := d.dataProblem()
+	switch {
+	case d.Server.Unguarded != "":
+		return "has no guard"
+	case d.rebuilding():
+		return "is being rebuilt"
+	case d.unwell() != "":
+		return "fails its probes: " + d.unwell()
+	case problem != "":
+		return "has no usable data"
+	case !d.Data.Position.Known():
+		return "has not found the end of its WAL"
+	case !d.Data.Consistent:
+		return "has not recovered to a consistent state yet"
+	case d.runs.failures > 0:
+		return "cannot start PostgreSQL"
+	case d.Raft.Problem != "":
+		return "cannot take part in Raft"
+	}
+	return ""
+}
+
+func (d *decision) hostWarnings() []string {
+	var warnings []string
+	add := func(format string, args ...any) {
+		warnings = append(warnings, clip(d.Self.Name+": "+fmt.Sprintf(format, args...)))
+	}
+	if d.Raft.Problem != "" {
+		add("%s", d.Raft.Problem)
+	}
+	if d.Server.Up && d.Server.Adopted {
+		add("pgha did not start this server, so the kernel fence is off until PostgreSQL restarts")
+	}
+	if d.Server.Seen && d.Server.Problem != "" {
+		add("%s", d.Server.Problem)
+	}
+	if data := d.Data; data.Free < data.Total/20 {
+		add("less than 5%% of the WAL's file system is free")
+	}
+	return warnings
+}

@@ -1,0 +1,65 @@
+// Package facts is what can be seen of one PostgreSQL server, as plain values.
+// The postgres package gathers them, and ha judges them.
+package facts
+
+import "github.com/pgha/pgha/postgres/wal"
+
+// Data is what the data directory shows, with the server up or down.
+type Data struct {
+	Empty    bool
+	SystemID string
+	Major    int
+
+	// Position is the end of the valid WAL, and History its ancestry.
+	Position wal.Position
+	History  wal.History
+	// Announced lists the timelines whose history the server has fetched
+	// without having any of their WAL. Its recovery aims for them all the same.
+	Announced []uint32
+	// Checkpoint is where a recovery would start.
+	Checkpoint wal.Position
+	// Oldest is where the WAL on disk begins.
+	Oldest wal.LSN
+
+	// Standby is true if the server is, or would start, in recovery and stay there.
+	Standby bool
+	// RanAsPrimary and Clean describe how a stopped server last ran.
+	RanAsPrimary bool
+	Clean        bool
+	// Consistent is false for a copy that still needs WAL from elsewhere.
+	Consistent bool
+
+	// Free and Total are the bytes of the file system that holds the WAL.
+	Free, Total int64
+}
+
+// Live is what a server says over SQL.
+type Live struct {
+	Primary bool
+	// Replayed is how far a standby has applied its WAL.
+	Replayed wal.LSN
+	// Upstream is the host:port that a standby streams from, if it does.
+	Upstream string
+	Standbys []Standby
+	Slots    []Slot
+	// SlotCap is max_slot_wal_keep_size in bytes, or negative for none.
+	SlotCap int64
+}
+
+// Standby is a row of pg_stat_replication.
+type Standby struct {
+	Name      string  `json:"name"`
+	Streaming bool    `json:"streaming"`
+	Flushed   wal.LSN `json:"flushed"`
+}
+
+// Slot is a physical replication slot.
+type Slot struct {
+	Name    string  `json:"name"`
+	Active  bool    `json:"active"`
+	Restart wal.LSN `json:"restart"`
+	// Lost means that WAL it needed has been removed.
+	Lost bool `json:"lost"`
+	// HoldsRows means that it holds back vacuum.
+	HoldsRows bool `json:"holds_rows"`
+}

@@ -1,0 +1,163 @@
+package guard
+
+import (
+	"bufio"
+	"encoding/json"
+	"fmt"
+	"net"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"reflect"
+	"runtime"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/pgha/pgha/transport/rpc"
+)
+
+// firstAgentWait is how long a new guard waits for the agent that started it.
+const firstAgentWait = 10 * time.Second
+
+// Run is the guard process. It returns once there is neither a server to guard
+// nor an agent.
+func Run(stateDir string) error {
+	// The parent-death signal fires when the forking thread ends, not the process.
+	runtime.LockOSThread()
+
+	lock, err := Lock(filepath.Join(stateDir, lockName))
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	if err := unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0); err != nil {
+		return fmt.Errorf("become a subreaper: %w", err)
+	}
+	timer, err := newKillTimer()
+	if err != nil {
+		return err
+	}
+	listener, err := rpc.ListenUnix(filepath.Join(stateDir, socketName))
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	(&guard{timer: timer, adopted: make(chan struct{}, 1)}).serve(listener)
+	return nil
+}
+
+// Lock takes the lock file at path for this process, and notes its id there.
+func Lock(path string) (*os.File, error) {
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	// A process that was just killed may take a moment to let go.
+	for giveUp := Now() + time.Second; unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil; {
+		if Now() > giveUp {
+			var holder int
+			_, _ = fmt.Fscan(file, &holder)
+			_ = file.Close()
+			return nil, fmt.Errorf("process %d already holds %s", holder, path)
+		}
+		time.Sleep(5 * time.Millisecond)
+	}
+	// The id is a convenience; a full disk must not cost the lock.
+	if n, err := fmt.Fprintln(file, os.Getpid()); err == nil {
+		_ = file.Truncate(int64(n))
+	}
+	return file, nil
+}
+
+// link is the connection to one agent.
+type link struct {
+	conn   net.Conn
+	outbox chan message
+}
+
+// agentEvent is a request from an agent, or with none its departure.
+type agentEvent struct {
+	link    *link
+	request *request
+}
+
+func (g *guard) serve(listener net.Listener) {
+	children, terminate := make(chan os.Signal, 1), make(chan os.Signal, 1)
+	signal.Notify(children, unix.SIGCHLD)
+	signal.Notify(terminate, unix.SIGTERM, unix.SIGINT, unix.SIGHUP)
+	events := make(chan agentEvent)
+	go accept(listener, events)
+
+	var agent *link
+	var told Status
+	tell := func(m message) {
+		told = m.Status
+		select {
+		case agent.outbox <- m:
+		default:
+			_ = agent.conn.Close() // it does not read, and must not hold up the fence
+		}
+	}
+	for leaveAt := Now() + firstAgentWait; agent != nil || g.Up || Now() < leaveAt; {
+		select {
+		case event := <-events:
+			if event.request == nil {
+				if event.link == agent {
+					agent, leaveAt = nil, 0
+				}
+				break
+			}
+			agent = event.link
+			reply := message{Reply: true}
+			if err := g.handle(*event.request); err != nil {
+				reply.Error = err.Error()
+			}
+			reply.Status = g.Status
+			tell(reply)
+		case <-terminate:
+			// While there is an agent, it decides how the server stops.
+			if agent == nil {
+				g.stop(false)
+			}
+		case <-g.adopted:
+			g.exited("exited")
+		case <-children:
+		case <-time.After(g.sleep()):
+		}
+		g.advance()
+		if agent != nil && !reflect.DeepEqual(told, g.Status) {
+			tell(message{Status: g.Status})
+		}
+	}
+}
+
+func accept(listener net.Listener, events chan<- agentEvent) {
+	for {
+		conn, err := listener.Accept()
+		if err != nil {
+			return
+		}
+		go (&link{conn, make(chan message, 64)}).run(events)
+	}
+}
+
+func (l *link) run(events chan<- agentEvent) {
+	defer l.conn.Close()
+	defer close(l.outbox) // serve has let go of the link once it took the last event
+	go func() {
+		for m := range l.outbox {
+			_ = json.NewEncoder(l.conn).Encode(m)
+		}
+	}()
+	lines := bufio.NewScanner(l.conn)
+	lines.Buffer(nil, maxMessage)
+	for lines.Scan() {
+		var req request
+		if json.Unmarshal(lines.Bytes(), &req) != nil {
+			break
+		}
+		events <- agentEvent{l, &req}
+	}
+	events <- agentEvent{link: l}
+}
