@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -183,4 +184,17 @@ func mayOverlap(a, b string) bool {
 		ip := net.ParseIP(host)
 		return ip == nil || ip.IsUnspecified()
 	})
+}
+
+// PeerAddress checks the address of a cluster port as an operator types it, and
+// returns it as host:port.
+func PeerAddress(text string) (string, error) {
+	host, port, err := splitAddress(text)
+	if err == nil {
+		host, err = canonicalHost(host)
+	}
+	if err != nil {
+		return "", err
+	}
+	return net.JoinHostPort(host, strconv.Itoa(cmp.Or(port, defaultClusterPort))), nil
 }

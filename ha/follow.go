@@ -2,11 +2,10 @@ package ha
 
 import (
 	"fmt"
-	"net"
 	"slices"
-	"strconv"
 	"time"
 
+	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/raftfsm"
 )
 
@@ -55,7 +54,7 @@ func (d *decision) setupFor(upstream raftfsm.Node) *Setup {
 // streamsFromPrimary is false for a standby that still hangs on to an earlier one.
 func (d *decision) streamsFromPrimary() bool {
 	primary, _ := d.State.Member(d.State.Primary.ID)
-	return d.Server.Upstream == net.JoinHostPort(primary.Host, strconv.Itoa(primary.Port)) && d.accepted(d.Data.Position)
+	return d.Server.Upstream == facts.Address{Host: primary.Host, Port: primary.Port} && d.accepted(d.Data.Position)
 }
 
 // staysDown holds back the start of a standby for a moment, where the next

@@ -29,7 +29,7 @@ func (d *decision) lead() {
 	case d.unwell() != "":
 		d.giveUp(d.unwell())
 	case d.handOver():
-	case !d.Server.Seen:
+	case !d.Server.Seen || d.Data.SystemID == "" && !d.Data.Empty:
 		d.failIfSlow()
 	case problem != "":
 		d.giveUp(problem)

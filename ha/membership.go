@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/raftfsm"
 )
 
@@ -118,4 +119,12 @@ func CheckAdmission(s *raftfsm.State, cluster string, node raftfsm.Node) (predec
 		return old, nil
 	}
 	return predecessor, s.Clash(node)
+}
+
+// Supported refuses settings that this version cannot honour.
+func Supported(settings config.Settings) error {
+	if settings.SynchronousMode != config.SyncOff {
+		return errors.New("this version of pgha replicates asynchronously only: take synchronous_mode out of [bootstrap]")
+	}
+	return nil
 }

@@ -117,6 +117,7 @@ type JobKind string
 // The kinds of job.
 const (
 	JobStart      JobKind = "start"
+	JobConfigure  JobKind = "configure"
 	JobClone      JobKind = "clone"
 	JobRewind     JobKind = "rewind"
 	JobCheckpoint JobKind = "checkpoint"

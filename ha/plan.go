@@ -74,6 +74,8 @@ type (
 	// HandLeadership makes another voter the Raft leader.
 	HandLeadership struct{ To raftfsm.Node }
 
+	// Note adds an event about this member to the cluster's log.
+	Note struct{ Kind, Message string }
 	// Exit ends this node's run as a member.
 	Exit struct{}
 )
@@ -91,4 +93,5 @@ func (Propose) action()        {}
 func (AddPeer) action()        {}
 func (RemovePeer) action()     {}
 func (HandLeadership) action() {}
+func (Note) action()           {}
 func (Exit) action()           {}

@@ -121,7 +121,7 @@ func (d *decision) memberState() MemberState {
 		return StateStopping
 	case answers && server.Primary:
 		return StateRunning
-	case answers && server.Upstream != "" && d.streamsFromPrimary():
+	case answers && d.streamsFromPrimary():
 		return StateStreaming
 	case answers:
 		return StateWaiting

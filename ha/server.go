@@ -47,6 +47,7 @@ func (d *decision) countRuns() {
 		fail(server.Crash)
 	default:
 		r.counted = server.Run
+		d.do(Note{"crash", fmt.Sprintf("PostgreSQL on %s %s", d.Self.Name, server.Crash)})
 		if d.holding() {
 			r.crashes = append(slices.Clone(r.crashes[max(0, len(r.crashes)-maxCrashes+1):]), d.Now)
 		}
@@ -101,12 +102,13 @@ func (d *decision) stopRogueWriter() bool {
 	return true
 }
 
-// probeTimeout is how long the server or its storage may fail probes.
-func probeTimeout(s config.Settings) time.Duration { return max(s.PrimaryStartTimeout, s.TTL) }
+// ProbeTimeout is how long the server or its storage may fail probes, and how
+// long a Plan.Hold stays good.
+func ProbeTimeout(s config.Settings) time.Duration { return max(s.PrimaryStartTimeout, s.TTL) }
 
 // unwell says why probes have been failing for too long, if they have.
 func (d *decision) unwell() string {
-	if d.rebuilding() || d.Now.Sub(d.Server.Well) < probeTimeout(d.State.Settings) {
+	if d.rebuilding() || d.Now.Sub(d.Server.Well) < ProbeTimeout(d.State.Settings) {
 		return ""
 	}
 	if d.Server.Problem != "" {
@@ -152,6 +154,9 @@ func (d *decision) hostWarnings() []string {
 	}
 	if d.Server.Seen && d.Server.Problem != "" {
 		add("%s", d.Server.Problem)
+	}
+	if err := d.Jobs[JobConfigure].Err; err != "" {
+		add("cannot configure PostgreSQL: %s", err)
 	}
 	if data := d.Data; data.Free < data.Total/20 {
 		add("less than 5%% of the WAL's file system is free")

@@ -23,7 +23,7 @@ func slotName(node raftfsm.Node) string {
 // keepSlots keeps a slot for every other data member, on standbys too, so that
 // whichever is promoted still has the WAL that an absent member will need.
 func (d *decision) keepSlots() {
-	if !d.Server.Up || d.Server.Stopping || !d.Server.Seen || !d.Server.Answers || !d.ownData() {
+	if !d.Server.Up || d.Server.Stopping || !d.Server.Seen || !d.Server.Answers || d.Server.Problem != "" || !d.ownData() {
 		return
 	}
 	change := Slots{Advance: map[string]wal.LSN{}}

@@ -38,12 +38,18 @@ type Live struct {
 	Primary bool
 	// Replayed is how far a standby has applied its WAL.
 	Replayed wal.LSN
-	// Upstream is the host:port that a standby streams from, if it does.
-	Upstream string
+	// Upstream is where a standby streams from, if it does.
+	Upstream Address
 	Standbys []Standby
 	Slots    []Slot
 	// SlotCap is max_slot_wal_keep_size in bytes, or negative for none.
 	SlotCap int64
+}
+
+// Address is where a server listens.
+type Address struct {
+	Host string `json:"host"`
+	Port int    `json:"port"`
 }
 
 // Standby is a row of pg_stat_replication.

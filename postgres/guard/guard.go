@@ -129,12 +129,14 @@ func (g *guard) look() error {
 	g.Up, g.Adopted, g.Crash = true, true, ""
 	g.Runs++
 	i := slices.IndexFunc(found, func(p process) bool { return p.postmaster })
-	if i < 0 {
+	pidfd, err := 0, error(unix.ESRCH)
+	if i >= 0 {
+		pidfd, err = unix.PidfdOpen(found[i].pid, 0)
+	}
+	if errors.Is(err, unix.ESRCH) {
 		g.sweep()
 		return nil
-	}
-	pidfd, err := unix.PidfdOpen(found[i].pid, 0)
-	if err != nil {
+	} else if err != nil {
 		g.down()
 		return fmt.Errorf("watch the postmaster, process %d: %w", found[i].pid, err)
 	}

@@ -107,17 +107,17 @@ func (s *Store) apply(ctx context.Context, entry []byte, _ func(string)) (outcom
 
 // Fetch asks a peer for its state, in the background. Raft would bring the same
 // state, but only with the leader's next message, and not at all without one.
-// failed, if not nil, hears of an error.
+// failed hears of an error.
 func (s *Store) Fetch(from raftfsm.Member, failed func(error)) {
-	if !s.fetching.CompareAndSwap(false, true) {
+	if _, busy := s.fetching.LoadOrStore(from.ID, true); busy {
 		return
 	}
 	go func() {
-		defer s.fetching.Store(false)
+		defer s.fetching.Delete(from.ID)
 		ctx, cancel := context.WithTimeout(s.ctx, callTimeout)
 		defer cancel()
 		state, err := call[*raftfsm.State](ctx, s, from, methodState, nil)
-		if err != nil && failed != nil {
+		if err != nil {
 			failed(err)
 		}
 		s.view.offer(state)

@@ -39,7 +39,8 @@ type Store struct {
 	// settledTerm is the term in which this peer, as leader, has applied all
 	// that its predecessors committed.
 	settledTerm atomic.Uint64
-	fetching    atomic.Bool
+	// fetching holds the ids of the peers that are being asked for their state.
+	fetching sync.Map
 
 	ctx     context.Context
 	cancel  context.CancelFunc

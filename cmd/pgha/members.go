@@ -1,0 +1,56 @@
+package main
+
+import (
+	"github.com/urfave/cli/v2"
+
+	"github.com/pgha/pgha/config"
+	"github.com/pgha/pgha/ha/agent"
+)
+
+func initCommand() *cli.Command {
+	return &cli.Command{
+		Name: "init", Usage: "found a cluster on this node, with a new database or the one that is there",
+		Flags:  waitFlags(),
+		Action: func(c *cli.Context) error { return carryOut(c, agent.Init, agent.Order{}) },
+	}
+}
+
+func joinCommand() *cli.Command {
+	return &cli.Command{
+		Name: "join", Usage: "join a cluster through any of its members", ArgsUsage: "ADDRESS...",
+		Flags: waitFlags(), Before: argumentCount(1, -1),
+		Action: func(c *cli.Context) error {
+			var order agent.Order
+			for _, arg := range c.Args().Slice() {
+				address, err := config.PeerAddress(arg)
+				if err != nil {
+					return usagef("the address %q %w", arg, err)
+				}
+				order.Names = append(order.Names, address)
+			}
+			return carryOut(c, agent.Join, order)
+		},
+	}
+}
+
+func leaveCommand() *cli.Command {
+	return disruptive(agent.Leave, "remove this node, or a named one, from the cluster; its data is kept", "[NAME]", argumentCount(0, 1))
+}
+
+func rewindCommand() *cli.Command {
+	return disruptive(agent.Rewind, "save a member's forked WAL, and rewind it to follow the primary", "NAME", argumentCount(1, 1))
+}
+
+func reinitCommand() *cli.Command {
+	return disruptive(agent.Reinit, "set a member's data aside, and clone the primary's", "NAME", argumentCount(1, 1))
+}
+
+// disruptive is a command about the members that its arguments name.
+func disruptive(command agent.Command, usage, args string, check cli.BeforeFunc) *cli.Command {
+	return &cli.Command{
+		Name: string(command), Usage: usage, ArgsUsage: args, Flags: waitFlags(yesFlag()), Before: check,
+		Action: func(c *cli.Context) error {
+			return confirmAndCarryOut(c, command, agent.Order{Names: c.Args().Slice()})
+		},
+	}
+}

@@ -1,0 +1,120 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/exec"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/pgha/pgha/cmd/pgha/internal/logpipe"
+	"github.com/pgha/pgha/config"
+	"github.com/pgha/pgha/ha/agent"
+	"github.com/pgha/pgha/postgres/guard"
+)
+
+func runCommand() *cli.Command {
+	return &cli.Command{Name: "run", Usage: "run the agent, in the foreground", Action: run}
+}
+
+func guardCommand() *cli.Command {
+	return &cli.Command{
+		Name: "guard", Hidden: true, Usage: "the fence; the agent starts it", ArgsUsage: "STATE_DIR", Before: argumentCount(1, 1),
+		Action: func(c *cli.Context) error { return guard.Run(c.Args().First()) },
+	}
+}
+
+func run(c *cli.Context) error {
+	// A log reader that goes away must not take the agent with it.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE, syscall.SIGHUP)
+	restartSignal := make(chan os.Signal, 1)
+	signal.Notify(restartSignal, syscall.SIGUSR2)
+	ctx, stop := signal.NotifyContext(c.Context, syscall.SIGTERM, syscall.SIGINT)
+	defer stop()
+
+	if os.Geteuid() == 0 {
+		return usagef("the agent does not run as root, and neither does PostgreSQL: run it as the owner of the data, such as with `sudo -u postgres pgha run`")
+	}
+	node, secrets, err := loadNodeAndSecrets(c)
+	if err != nil {
+		return err
+	}
+	binary, err := os.Executable()
+	if err != nil {
+		return fmt.Errorf("find this program's file: %w", err)
+	}
+	output := logpipe.New(c.App.ErrWriter)
+	defer output.Flush()
+	log := newLogger(node.Log, output)
+	if unused := unusedTables(node); unused != "" {
+		log.Warn(unused)
+	}
+
+	restart := make(chan struct{})
+	go func() {
+		for range restartSignal {
+			if err := canRestart(c, binary); err != nil {
+				log.Error("not restarting", "error", err)
+				continue
+			}
+			restart <- struct{}{}
+		}
+	}()
+	err = agent.Run(ctx, agent.Options{
+		Node: node, Secrets: secrets, Log: log, Restart: restart, Guard: []string{binary, "guard", node.StateDir},
+	})
+	if !errors.Is(err, agent.ErrRestart) {
+		return err
+	}
+	log.Info("restarting the agent; PostgreSQL keeps running")
+	output.Flush()
+	return fmt.Errorf("restart %s: %w", binary, syscall.Exec(binary, os.Args, os.Environ()))
+}
+
+func loadNodeAndSecrets(c *cli.Context) (config.Node, []string, error) {
+	node, err := loadNode(c)
+	if err != nil {
+		return node, nil, err
+	}
+	secrets, err := config.ReadSecrets(node.SecretFile)
+	if err != nil {
+		return node, nil, usageError{err}
+	}
+	return node, secrets, nil
+}
+
+// canRestart catches what would keep the next agent from starting, since that
+// would cost a primary its lease.
+func canRestart(c *cli.Context, binary string) error {
+	if _, _, err := loadNodeAndSecrets(c); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(c.Context, 10*time.Second)
+	defer cancel()
+	if err := exec.CommandContext(ctx, binary, "version").Run(); err != nil {
+		return fmt.Errorf("%s does not run: %w", binary, err)
+	}
+	return nil
+}
+
+func newLogger(settings config.Log, output *logpipe.Writer) *slog.Logger {
+	options := &slog.HandlerOptions{Level: settings.Level}
+	if settings.Format == "json" {
+		return slog.New(slog.NewJSONHandler(output, options))
+	}
+	return slog.New(slog.NewTextHandler(output, options))
+}
+
+// unusedTables warns of settings that an operator might count on in vain.
+func unusedTables(node config.Node) string {
+	if node.VIP == (config.VIP{}) && node.Proxy == (config.Proxy{}) {
+		return ""
+	}
+	return "[vip] and [proxy] have no effect in this version"
+}

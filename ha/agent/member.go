@@ -1,0 +1,211 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/pgha/pgha/ha"
+	"github.com/pgha/pgha/ha/lease"
+	"github.com/pgha/pgha/postgres"
+	"github.com/pgha/pgha/postgres/guard"
+	"github.com/pgha/pgha/raftfsm"
+	"github.com/pgha/pgha/raftfsm/store"
+	"github.com/pgha/pgha/transport"
+	"github.com/pgha/pgha/transport/gossip"
+)
+
+// member is the agent while it belongs to a cluster.
+type member struct {
+	*agent
+	id string
+	// running ends when this run as a member does.
+	running context.Context
+	wakeup  signal
+
+	store  *store.Store
+	gossip *gossip.Gossip
+	keeper *keeper
+	peers  *peers
+	jobs   *jobs
+	// events wait here until there is a quorum to record them.
+	events chan raftfsm.Event
+	// server and watch are nil on a witness.
+	server *postgres.Server
+	watch  *watch
+	setup  setup
+
+	removed atomic.Bool
+	request atomic.Pointer[ha.Request]
+	latest  atomic.Pointer[view]
+	retired chan struct{}
+}
+
+// view is the last decision's input and report, for commands to read.
+type view struct {
+	ha.Observation
+	report ha.Report
+}
+
+// signal wakes one goroutine, however often it is sent.
+type signal chan struct{}
+
+func newSignal() signal { return make(signal, 1) }
+
+func (s signal) send() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
+
+func now() lease.Instant { return lease.Instant(guard.Now()) }
+
+// runMember returns when the agent stops, or the node has left the cluster.
+func (a *agent) runMember() error {
+	running, stop := context.WithCancel(context.Background())
+	defer stop()
+	m := &member{agent: a, id: a.record.get().ID, running: running, wakeup: newSignal(), retired: make(chan struct{})}
+	state, err := store.Load(a.path(raftDir), m.id)
+	if err != nil {
+		return err
+	}
+	if err := m.checkIdentity(state); err != nil {
+		return err
+	}
+	if err := m.open(state); err != nil {
+		return err
+	}
+	var workers sync.WaitGroup
+	workers.Go(func() { m.keeper.run(running) })
+	workers.Go(m.deliverEvents)
+	if m.watch != nil {
+		go m.watch.run(running) // not awaited: it may hang with its disk
+		go m.tidy()
+	}
+	a.Log.Info("running", "name", a.Node.Name, "id", m.id, "cluster", state.Cluster.Name)
+	if err = m.loop(); err != nil {
+		return err
+	}
+
+	stop()
+	workers.Wait()
+	a.port.Handle(transport.Calls, nil)
+	if m.watch != nil {
+		m.watch.close()
+	}
+	if err := errors.Join(m.gossip.Close(), m.store.Close()); err != nil || !m.latest.Load().Removed {
+		return err
+	}
+	return m.retire()
+}
+
+// open starts the member's parts. If it fails the process exits, so it undoes nothing.
+func (m *member) open(state *raftfsm.State) (err error) {
+	err = m.record.update(func(n *nodeRecord) { n.Voted, n.Boot = true, max(n.Boot+1, uint64(time.Now().UnixMicro())) })
+	if err != nil {
+		return err
+	}
+	m.jobs, m.events = newJobs(m.running, m.wakeup, m.Log), make(chan raftfsm.Event, 32)
+	m.peers = &peers{reports: map[string]ha.Peer{}}
+	if m.keeper, err = newKeeper(m); err != nil {
+		return err
+	}
+	if !m.Node.Witness {
+		m.server = postgres.New(m.Node, state.Cluster.Major)
+		m.watch = newWatch(m)
+		if err := m.server.StorePasswords(passwords(state.Cluster)); err != nil {
+			return err
+		}
+	}
+	m.store, err = store.Open(store.Config{Dir: m.path(raftDir), Self: m.id, Port: m.port, Log: m.Log, Changed: m.wakeup.send})
+	if err != nil {
+		return err
+	}
+	identity := transport.Identity{Cluster: state.Cluster.ID, Node: m.id}
+	m.port.Become(identity, func(node string) bool { return m.store.State().Removed(node) })
+	m.gossip, err = gossip.Start(gossip.Config{
+		Self: identity, Boot: m.record.get().Boot, Listen: m.Node.Listen, Advertise: m.Node.Advertise,
+		Keys: m.keys, Port: m.port, Log: m.Log, Receive: m.receive,
+	})
+	return err
+}
+
+// serve opens the member to commands, once there is a view for them to read.
+func (m *member) serve() {
+	methods := m.peerMethods()
+	m.port.Handle(transport.Calls, func(conn net.Conn) { methods.Serve(m.running, conn) })
+	m.member.Store(m)
+}
+
+func passwords(c raftfsm.Cluster) postgres.Passwords {
+	return postgres.Passwords{Replication: c.ReplicationPassword, Rewind: c.RewindPassword}
+}
+
+// checkIdentity refuses to be a member that the node file does not describe,
+// or one that is running elsewhere from the disk that this one was copied from.
+func (m *member) checkIdentity(state *raftfsm.State) error {
+	was, ok := state.Member(m.id)
+	is := m.self()
+	switch {
+	case !ok:
+		return nil
+	case was.Name != is.Name || was.Witness != is.Witness || state.Cluster.Name != m.Node.Cluster:
+		return fmt.Errorf("%w: state_dir belongs to name = %q, cluster = %q, witness = %t; put those back in %s. To change them, run `pgha leave` and join again",
+			ErrConfig, was.Name, state.Cluster.Name, was.Witness, m.Node.Path)
+	case was.Address == is.Address:
+		return nil
+	}
+	m.port.Become(transport.Identity{Cluster: state.Cluster.ID, Node: m.id}, state.Removed)
+	conn, err := m.port.Dial(m.ctx, was.Address, m.id, transport.Calls)
+	if err != nil {
+		return nil
+	}
+	_ = conn.Close()
+	return fmt.Errorf("%w: %s is running at %s, and this state_dir is a copy of its own: empty %s, set another name, and run `pgha join`",
+		ErrConfig, was.Name, was.Address, m.Node.StateDir)
+}
+
+// retire turns a removed member back into a node that waits for a cluster.
+func (m *member) retire() error {
+	m.entering.Lock()
+	defer m.entering.Unlock()
+	if v := m.latest.Load(); v.Data.SystemID == v.State.Cluster.SystemID {
+		if err := m.server.MakeStandby(); err != nil {
+			return err
+		}
+	}
+	if err := m.record.retire(); err != nil {
+		return err
+	}
+	m.port.Become(transport.Identity{Node: m.record.get().ID}, nil)
+	m.member.Store(nil)
+	close(m.retired)
+	m.Log.Info("left the cluster")
+	return nil
+}
+
+// tidy bounds what pgha keeps in state_dir.
+func (m *member) tidy() {
+	for {
+		retention := m.store.State().Settings.ForkRetention
+		err := m.server.RotateLog()
+		if retention > 0 {
+			removed, pruneErr := m.server.PruneForks(retention)
+			for _, path := range removed {
+				m.note("prune", fmt.Sprintf("%s removed %s, which was older than fork_retention", m.Node.Name, path))
+			}
+			err = errors.Join(err, pruneErr)
+		}
+		m.jobs.finish("tidy", now(), err)
+		select {
+		case <-time.After(10 * time.Second):
+		case <-m.running.Done():
+			return
+		}
+	}
+}

@@ -1,0 +1,114 @@
+package postgres
+
+import (
+	"context"
+	"crypto/hmac"
+	"crypto/pbkdf2"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/base64"
+	"fmt"
+	"path/filepath"
+	"strings"
+
+	"github.com/pgha/pgha/config"
+)
+
+// Initdb makes a new database in an empty data directory. Its locale is one
+// that every host has, so that a standby never sorts differently.
+func (s *Server) Initdb(ctx context.Context) error {
+	t := tool{name: "initdb", args: []string{
+		"--pgdata", s.DataDir(), "--username=postgres", "--data-checksums", "--encoding=UTF8", "--locale=C.UTF-8",
+		"--auth-local=peer", "--auth-host=scram-sha-256", "--no-instructions",
+	}}
+	if path := s.node.Postgres.SuperuserPasswordFile; path != "" {
+		password, err := config.ReadPassword(path)
+		if err != nil {
+			return err
+		}
+		t.args, t.input = append(t.args, "--pwfile=/dev/stdin"), password+"\n"
+	}
+	_, err := s.run(ctx, t)
+	return err
+}
+
+// CheckLayout refuses a server whose configuration lives outside its data directory.
+func (s *Server) CheckLayout(ctx context.Context) error {
+	for parameter, name := range map[string]string{"config_file": "postgresql.conf", "hba_file": "pg_hba.conf", "ident_file": "pg_ident.conf"} {
+		if s.has(name) {
+			lines, err := s.run(ctx, tool{name: "postgres", args: []string{"-D", s.DataDir(), "-C", parameter}})
+			if err != nil {
+				return err
+			}
+			if len(lines) > 0 && lines[len(lines)-1] == filepath.Join(s.DataDir(), name) {
+				continue
+			}
+		}
+		return fmt.Errorf("pgha needs %s in the data directory %s: move it there, and leave %s unset", name, s.DataDir(), parameter)
+	}
+	return nil
+}
+
+// CreateRoles makes or resets pgha's roles on a stopped primary. Each gets only
+// what its job takes, and only verifiers of the passwords reach the server.
+func (s *Server) CreateRoles(ctx context.Context, passwords Passwords) error {
+	replication, err := scramVerifier(passwords.Replication)
+	if err != nil {
+		return err
+	}
+	rewind, err := scramVerifier(passwords.Rewind)
+	if err != nil {
+		return err
+	}
+	var script strings.Builder
+	for _, role := range [][2]string{
+		{agentRole, "superuser password null"},
+		{replicationRole, "nosuperuser replication password '" + replication + "'"},
+		{rewindRole, "nosuperuser password '" + rewind + "'"},
+	} {
+		fmt.Fprintf(&script, "do $$ begin create role %s; exception when duplicate_object then null; end $$\n", role[0])
+		fmt.Fprintf(&script, "alter role %s login %s\n", role[0], role[1])
+	}
+	fmt.Fprintf(&script, "grant connect on database postgres to %s\n", rewindRole)
+	fmt.Fprintf(&script, "grant execute on function pg_ls_dir(text, boolean, boolean), pg_stat_file(text, boolean), "+
+		"pg_read_binary_file(text), pg_read_binary_file(text, bigint, bigint, boolean) to %s\n", rewindRole)
+	return s.singleUser(ctx, script.String())
+}
+
+// singleUser runs a script, one statement a line, where no client can connect.
+// That also completes a crash recovery, and it removes no WAL.
+func (s *Server) singleUser(ctx context.Context, script string) error {
+	args := append([]string{"--single", "-D", s.DataDir()}, overrides(
+		"exit_on_error=on", "synchronous_commit=local", "default_transaction_read_only=off", "search_path=pg_catalog",
+		"log_statement=none", "log_min_error_statement=panic", "log_min_duration_statement=-1",
+	)...)
+	_, err := s.run(ctx, tool{name: "postgres", args: append(args, "postgres"), input: script})
+	return err
+}
+
+// overrides are the options of a private run of the server.
+func overrides(settings ...string) []string {
+	var args []string
+	for _, setting := range append(settings, "wal_keep_size=1000GB", "max_slot_wal_keep_size=-1", "logging_collector=off", "log_destination=stderr") {
+		args = append(args, "-c", setting)
+	}
+	return args
+}
+
+// scramVerifier is what PostgreSQL stores for an ASCII password (RFC 5802).
+func scramVerifier(password string) (string, error) {
+	const iterations = 4096
+	salt := []byte(rand.Text())
+	salted, err := pbkdf2.Key(sha256.New, password, salt, iterations, sha256.Size)
+	if err != nil {
+		return "", err
+	}
+	derive := func(label string) []byte {
+		mac := hmac.New(sha256.New, salted)
+		mac.Write([]byte(label))
+		return mac.Sum(nil)
+	}
+	stored := sha256.Sum256(derive("Client Key"))
+	encode := base64.StdEncoding.EncodeToString
+	return fmt.Sprintf("SCRAM-SHA-256$%d:%s$%s:%s", iterations, encode(salt), encode(stored[:]), encode(derive("Server Key"))), nil
+}

@@ -1,0 +1,103 @@
+package postgres
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"github.com/pgha/pgha/postgres/durable"
+	"github.com/pgha/pgha/postgres/facts"
+	"github.com/pgha/pgha/postgres/guard"
+	"github.com/pgha/pgha/postgres/wal"
+)
+
+// PrepareStart readies a stopped server, and returns how the guard should
+// start it. Unless writable, it will start as a standby.
+func (s *Server) PrepareStart(data facts.Data, writable bool) (guard.Command, error) {
+	bin, err := s.BinDir()
+	if err != nil {
+		return guard.Command{}, err
+	}
+	if err := os.MkdirAll(s.node.Postgres.SocketDir, 0o755); err != nil {
+		return guard.Command{}, fmt.Errorf("make postgres.socket_dir: %w", err)
+	}
+	if !writable {
+		if err := s.MakeStandby(); err != nil {
+			return guard.Command{}, err
+		}
+	}
+	// Recovery aims for the newest history file. The stream brings back those that still apply.
+	log := wal.Dir{Path: s.path("pg_wal")}
+	if current := data.Position.Timeline; data.Consistent && current != 0 {
+		for timeline := log.Newest(current); timeline > current; timeline-- {
+			if err := durable.Remove(log.HistoryPath(timeline)); err != nil {
+				return guard.Command{}, err
+			}
+		}
+	}
+	s.markLog()
+	return guard.Command{
+		Args:     []string{filepath.Join(bin, "postgres"), "-D", s.DataDir()},
+		Env:      append(os.Environ(), s.stalePID()),
+		Log:      s.statePath(logFile),
+		Writable: writable,
+	}, nil
+}
+
+// stalePID tells PostgreSQL to disregard the process id in a pid file that was
+// left behind. The guard has checked that no server runs, but after a reboot
+// another process may have that id.
+func (s *Server) stalePID() string {
+	content, _ := os.ReadFile(s.path(pidFile))
+	first, _, _ := strings.Cut(string(content), "\n")
+	pid, _ := strconv.Atoi(strings.TrimPrefix(first, "-"))
+	return "PG_GRANDPARENT_PID=" + strconv.Itoa(pid)
+}
+
+// MakeStandby makes a stopped server start read-only, whoever starts it.
+func (s *Server) MakeStandby() error {
+	for _, name := range []string{promoteSignal, recoverySignal} {
+		if err := durable.Remove(s.path(name)); err != nil {
+			return err
+		}
+	}
+	if s.has(standbySignal) {
+		return nil
+	}
+	return durable.WriteFile(s.path(standbySignal), nil)
+}
+
+// Reload has the postmaster read its configuration again. It is false if the
+// postmaster is too young for a signal.
+func (s *Server) Reload(postmaster int) bool { return s.signal(postmaster, syscall.SIGHUP) }
+
+func (s *Server) signal(postmaster int, signal syscall.Signal) bool {
+	return postmaster > 0 && s.readPIDFile(postmaster).written && syscall.Kill(postmaster, signal) == nil
+}
+
+// Promote asks a standby with the given history to promote onto timeline. It
+// does not wait, works on a server that takes no connections yet, and may have
+// to be repeated for one that has only just started.
+func (s *Server) Promote(postmaster int, history wal.History, timeline uint32) error {
+	if !s.has(standbySignal) {
+		return nil
+	}
+	// PostgreSQL takes the first number that has no history file, and standbys
+	// ask for the file of every number below it.
+	log := wal.Dir{Path: s.path("pg_wal")}
+	for earlier := uint32(2); earlier < timeline; earlier++ {
+		if _, err := os.Stat(log.HistoryPath(earlier)); err != nil {
+			if err := durable.WriteFile(log.HistoryPath(earlier), []byte(history.UpTo(earlier).File())); err != nil {
+				return err
+			}
+		}
+	}
+	if err := os.WriteFile(s.path(promoteSignal), nil, 0o600); err != nil {
+		return err
+	}
+	s.signal(postmaster, syscall.SIGUSR1)
+	return nil
+}

@@ -1,0 +1,180 @@
+package postgres
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/pgha/pgha/postgres/facts"
+	"github.com/pgha/pgha/postgres/wal"
+)
+
+const (
+	// queryTimeout is long, because a slow server is not a dead one.
+	queryTimeout = 10 * time.Second
+	// deepInterval paces the checks that cost a process or a disk read.
+	deepInterval = 2 * time.Second
+
+	sqlstateCannotConnectNow = "57P03"
+)
+
+const probeQuery = `
+select json_build_object(
+  'primary', not r.recovering,
+  'flushed', case when not r.recovering then pg_current_wal_flush_lsn() end,
+  'segment', case when not r.recovering then pg_walfile_name(pg_current_wal_flush_lsn()) end,
+  'replayed', pg_last_wal_replay_lsn(),
+  'upstream', (select json_build_object('host', sender_host, 'port', sender_port)
+               from pg_stat_wal_receiver where status = 'streaming'),
+  'standbys', (select json_agg(json_build_object('name', application_name, 'streaming', state = 'streaming', 'flushed', flush_lsn))
+               from pg_stat_replication where usename = '` + replicationRole + `'),
+  'slots', (select json_agg(json_build_object('name', slot_name, 'active', active, 'restart', restart_lsn,
+                                              'lost', wal_status = 'lost', 'holds_rows', xmin is not null or catalog_xmin is not null))
+            from pg_replication_slots where slot_type = 'physical'),
+  'slot_cap', pg_size_bytes(current_setting('max_slot_wal_keep_size')))
+from (select pg_is_in_recovery() as recovering offset 0) r`
+
+// Probe is one look at the server.
+type Probe struct {
+	Data facts.Data
+	// Live is nil if the server does not answer: it is down, starting or stuck.
+	Live *facts.Live
+	// Problem says what failed. Well is true if that is not the server's or the
+	// disk's fault, as when every connection slot is taken.
+	Problem error
+	Well    bool
+}
+
+// Prober probes a server over one lasting session. It is for one goroutine.
+type Prober struct {
+	inspector
+	conn       *pgconn.PgConn
+	postmaster int
+	deepAt     time.Time
+	deepErr    error
+	last       facts.Data
+}
+
+// NewProber returns a prober for s.
+func (s *Server) NewProber() *Prober { return &Prober{inspector: inspector{Server: s}} }
+
+// Probe looks at the server, whose postmaster is the given process, or 0.
+func (p *Prober) Probe(ctx context.Context, postmaster int) Probe {
+	if postmaster != p.postmaster {
+		p.Close()
+		p.postmaster, p.deepErr, p.last = postmaster, nil, facts.Data{}
+	}
+	var result Probe
+	var position wal.Position
+	var queryErr error
+	if postmaster != 0 {
+		result.Live, position, queryErr = p.query(ctx)
+	}
+	result.Data, result.Problem = p.inspect(ctx, postmaster != 0, position)
+	if result.Problem != nil && postmaster != 0 && p.last.SystemID != "" {
+		// A read error means unknown, not changed.
+		p.last.Standby = result.Data.Standby
+		result.Data = p.last
+	}
+	p.last = result.Data
+	if result.Problem == nil && !result.Data.Empty {
+		result.Problem = p.checkDeep(ctx, result.Live != nil)
+	}
+	result.Data.Consistent = result.Data.Consistent || result.Live != nil
+	result.Well = result.Problem == nil
+	if queryErr == nil || result.Problem != nil {
+		return result
+	}
+	result.Problem = queryErr
+	if refusal, ok := errors.AsType[*pgconn.PgError](queryErr); ok {
+		result.Live = &facts.Live{Primary: !p.has(standbySignal)}
+		result.Problem = fmt.Errorf("PostgreSQL turns pgha away: %s", refusal.Message)
+	} else {
+		result.Well = false
+	}
+	return result
+}
+
+// checkDeep also makes a new connection: the lasting session outlives a
+// postmaster that is stuck.
+func (p *Prober) checkDeep(ctx context.Context, answers bool) error {
+	if time.Since(p.deepAt) < deepInterval {
+		return p.deepErr
+	}
+	if p.deepErr = p.touchStorage(); p.deepErr == nil && answers {
+		if err := p.knock(ctx, p.postmaster); err != nil {
+			p.deepErr = fmt.Errorf("PostgreSQL takes no new connection: %w", err)
+		}
+	}
+	p.deepAt = time.Now()
+	return p.deepErr
+}
+
+// query returns nothing, and no error, for a server that is starting or stopping.
+func (p *Prober) query(ctx context.Context) (*facts.Live, wal.Position, error) {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	row, err := p.fetch(ctx)
+	if err != nil && ctx.Err() == nil {
+		row, err = p.fetch(ctx) // the session may have been ended from outside
+	}
+	refusal, refused := errors.AsType[*pgconn.PgError](err)
+	if err != nil && (refused && refusal.Code == sqlstateCannotConnectNow || !p.readPIDFile(p.postmaster).ready) {
+		return nil, wal.Position{}, nil
+	} else if err != nil {
+		return nil, wal.Position{}, fmt.Errorf("PostgreSQL does not answer: %w", err)
+	}
+	return parseProbe(row)
+}
+
+func (p *Prober) fetch(ctx context.Context) (row []byte, err error) {
+	if p.conn == nil {
+		if p.conn, err = p.connect(ctx, p.postmaster); err == nil {
+			_, err = p.conn.Prepare(ctx, "probe", probeQuery, nil)
+		}
+	}
+	if err == nil {
+		result := p.conn.ExecPrepared(ctx, "probe", nil, nil, nil).Read()
+		if err = result.Err; err == nil {
+			return result.Rows[0][0], nil
+		}
+	}
+	p.Close()
+	return nil, err
+}
+
+func parseProbe(row []byte) (*facts.Live, wal.Position, error) {
+	var r struct {
+		Primary           bool
+		Flushed, Replayed wal.LSN
+		Segment           string
+		Upstream          facts.Address
+		Standbys          []facts.Standby
+		Slots             []facts.Slot
+		SlotCap           int64 `json:"slot_cap"`
+	}
+	position := wal.Position{}
+	err := json.Unmarshal(row, &r)
+	if err == nil && r.Primary {
+		position.LSN = r.Flushed
+		_, err = fmt.Sscanf(r.Segment, "%08X", &position.Timeline)
+	}
+	if err != nil {
+		return nil, wal.Position{}, fmt.Errorf("cannot make sense of PostgreSQL's answer: %w", err)
+	}
+	return &facts.Live{
+		Primary: r.Primary, Replayed: r.Replayed, Upstream: r.Upstream, Standbys: r.Standbys, Slots: r.Slots, SlotCap: r.SlotCap,
+	}, position, nil
+}
+
+// Close ends the session.
+func (p *Prober) Close() {
+	if p.conn != nil {
+		closeSession(p.conn)
+		p.conn = nil
+	}
+}

@@ -1,0 +1,125 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/pgha/pgha/postgres/durable"
+	"github.com/pgha/pgha/postgres/wal"
+)
+
+// ErrUntouched wraps the failure of a rewind that had not changed anything yet.
+var ErrUntouched = errors.New("the rewind did not begin")
+
+// FinishRecovery replays all the WAL of a stopped server and leaves it cleanly
+// shut down on its newest timeline, as pg_rewind needs it. This writes a
+// checkpoint past the end of its WAL.
+func (s *Server) FinishRecovery(ctx context.Context) error {
+	c, err := s.readControl(ctx)
+	if err != nil || c.clean() {
+		return err
+	}
+	tail, err := c.log.Tail(c.checkpoint)
+	if err != nil {
+		return err
+	}
+	// Crash recovery stays on the control file's timeline, which trails a standby's.
+	if timeline := tail.End.Timeline; c.inRecovery() && timeline > max(c.checkpoint.Timeline, c.minRecovery.Timeline) {
+		if err := s.MakeStandby(); err != nil {
+			return err
+		}
+		args := append([]string{"-D", s.DataDir()}, overrides(
+			"listen_addresses=", "hot_standby=off", "primary_conninfo=", "restore_command=", "recovery_min_apply_delay=0",
+			fmt.Sprint("recovery_target_timeline=", timeline), "recovery_target_lsn="+tail.Start.String(), "recovery_target_action=shutdown",
+		)...)
+		if _, err := s.run(ctx, tool{name: "postgres", args: args}); err != nil {
+			return err
+		}
+	}
+	if err := durable.Remove(s.path(standbySignal)); err != nil {
+		return err
+	}
+	// The signal goes back either way, so that a start by hand is not a second writer.
+	if err := errors.Join(s.singleUser(ctx, ""), s.MakeStandby()); err != nil {
+		return err
+	}
+	if c, err = s.readControl(ctx); err == nil && !c.checkpoint.Reaches(tail.End) {
+		err = fmt.Errorf("crash recovery ended at %s, short of the WAL's end at %s", c.checkpoint, tail.End)
+	}
+	return err
+}
+
+// Rewind makes the server a standby of source. saved is the end of the fork
+// that SaveFork saved: the host's own files wait there while pg_rewind
+// replaces them with the source's.
+func (s *Server) Rewind(ctx context.Context, source Source, saved wal.Position, progress func(string)) error {
+	kept := filepath.Join(s.forkPath(saved), "files")
+	if err := copyOwnFiles(s.DataDir(), kept); err != nil {
+		return fmt.Errorf("%w: %w", ErrUntouched, err)
+	}
+	var began bool
+	report := reportProgress(progress)
+	_, err := s.run(ctx, tool{
+		name: "pg_rewind",
+		args: []string{
+			"--target-pgdata", s.DataDir(), "--no-ensure-shutdown", "--progress",
+			"--source-server", s.conninfoFor(source, rewindRole, "dbname", "postgres", "application_name", "pgha rewind"),
+		},
+		line: func(line string) {
+			// It says this just before its first write.
+			began = began || strings.Contains(line, "need to copy")
+			report(line)
+		},
+	})
+	switch {
+	case err == nil && !s.has(backupLabel):
+		return fmt.Errorf("%w: pg_rewind sees no fork", ErrUntouched)
+	case err != nil && !began && ctx.Err() == nil:
+		return fmt.Errorf("%w: %w", ErrUntouched, err)
+	case err != nil:
+		return err
+	}
+	if err := s.MakeStandby(); err != nil {
+		return err
+	}
+	return copyOwnFiles(kept, s.DataDir())
+}
+
+// copyOwnFiles copies what an operator keeps in a data directory: configuration,
+// certificates and the like.
+func copyOwnFiles(from, to string) error {
+	const maxSize = 1 << 20
+	notOwn := []string{
+		"PG_VERSION", pidFile, "postmaster.opts", "current_logfiles", backupLabel, backupLabel + ".old", "backup_manifest",
+		"tablespace_map", "tablespace_map.old", standbySignal, recoverySignal, promoteSignal, "base", "global", "log",
+	}
+	return filepath.WalkDir(from, func(path string, entry fs.DirEntry, err error) error {
+		if err != nil {
+			return err
+		}
+		name, _ := filepath.Rel(from, path)
+		skip := slices.Contains(notOwn, name) || strings.HasPrefix(name, "pg_") && !entry.Type().IsRegular()
+		switch {
+		case entry.IsDir() && skip:
+			return fs.SkipDir
+		case entry.IsDir():
+			return durable.Mkdir(filepath.Join(to, name))
+		case skip || !entry.Type().IsRegular():
+			return nil
+		}
+		info, err := entry.Info()
+		if err != nil || info.Size() > maxSize {
+			return err
+		}
+		if err := durable.CopyFile(path, filepath.Join(to, name)); err != nil {
+			return err
+		}
+		return os.Chmod(filepath.Join(to, name), info.Mode().Perm())
+	})
+}

@@ -1,0 +1,165 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgha/pgha/postgres/wal"
+)
+
+var errNotReady = errors.New("PostgreSQL takes no connections yet")
+
+// pidInfo is what a postmaster has written to its pid file.
+type pidInfo struct {
+	// written means that it has also set up its signal handlers.
+	written, ready  bool
+	port, socketDir string
+}
+
+func (s *Server) readPIDFile(postmaster int) pidInfo {
+	content, _ := os.ReadFile(s.path(pidFile))
+	lines := append(strings.Split(string(content), "\n"), make([]string, 8)...)
+	if lines[0] != strconv.Itoa(postmaster) {
+		return pidInfo{}
+	}
+	return pidInfo{written: true, ready: strings.TrimSpace(lines[7]) == "ready", port: lines[3], socketDir: lines[4]}
+}
+
+// connect opens a session as the agent. It asks the pid file where, since a
+// server that pgha did not start may listen elsewhere than the node file says.
+func (s *Server) connect(ctx context.Context, postmaster int) (*pgconn.PgConn, error) {
+	info := s.readPIDFile(postmaster)
+	if !info.ready {
+		return nil, errNotReady
+	}
+	return pgconn.Connect(ctx, conninfo(
+		"host", info.socketDir, "port", info.port, "user", agentRole, "dbname", "postgres",
+		"sslmode", "disable", "application_name", "pgha", "search_path", "pg_catalog",
+		// Whatever the operator has set, the agent neither waits, times out nor fills the log.
+		"synchronous_commit", "local", "statement_timeout", "0", "lock_timeout", "0", "idle_session_timeout", "0",
+		"default_transaction_isolation", "read committed", "default_transaction_read_only", "off", "jit", "off",
+		"log_statement", "none", "log_min_duration_statement", "-1", "log_duration", "off",
+	))
+}
+
+// knock has the postmaster fork a backend and answer, short of a login: that
+// takes no connection slot.
+func (s *Server) knock(ctx context.Context, postmaster int) error {
+	info := s.readPIDFile(postmaster)
+	if !info.ready {
+		return nil
+	}
+	conn, err := (&net.Dialer{Timeout: queryTimeout}).DialContext(ctx, "unix", info.socketDir+"/.s.PGSQL."+info.port)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	_ = conn.SetDeadline(time.Now().Add(queryTimeout))
+	request, _ := new(pgproto3.SSLRequest).Encode(nil)
+	if _, err := conn.Write(request); err != nil {
+		return err
+	}
+	_, err = io.ReadFull(conn, make([]byte, 1))
+	return err
+}
+
+func closeSession(conn *pgconn.PgConn) {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = conn.Close(ctx)
+}
+
+// statement is SQL with its parameters.
+type statement struct {
+	sql  string
+	args []string
+}
+
+// execute runs statements in a session of their own, and carries on after a failure.
+func (s *Server) execute(ctx context.Context, postmaster int, statements ...statement) error {
+	conn, err := s.connect(ctx, postmaster)
+	if err != nil {
+		return err
+	}
+	defer closeSession(conn)
+	var first error
+	for _, st := range statements {
+		var args [][]byte
+		for _, arg := range st.args {
+			args = append(args, []byte(arg))
+		}
+		if err := conn.ExecParams(ctx, st.sql, args, nil, nil, nil).Read().Err; first == nil {
+			first = err
+		}
+	}
+	return first
+}
+
+// Checkpoint makes a checkpoint, and waits for it.
+func (s *Server) Checkpoint(ctx context.Context, postmaster int) error {
+	return s.execute(ctx, postmaster, statement{sql: "checkpoint"})
+}
+
+// ChangeSlots drops, then creates, then advances physical replication slots.
+func (s *Server) ChangeSlots(ctx context.Context, postmaster int, drop, create []string, advance map[string]wal.LSN) error {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	const from = " from pg_replication_slots where slot_name = $1"
+	var statements []statement
+	for _, name := range drop {
+		statements = append(statements,
+			statement{"select pg_terminate_backend(active_pid, 1000)" + from, []string{name}},
+			statement{"select pg_drop_replication_slot(slot_name)" + from, []string{name}})
+	}
+	for _, name := range create {
+		statements = append(statements,
+			statement{"select pg_create_physical_replication_slot($1, true) where not exists (select" + from + ")", []string{name}})
+	}
+	for name, to := range advance {
+		statements = append(statements,
+			statement{"select pg_replication_slot_advance(slot_name, $2)" + from + " and not active and restart_lsn < $2", []string{name, to.String()}})
+	}
+	return s.execute(ctx, postmaster, statements...)
+}
+
+// conninfo makes a connection string of keywords and their values.
+func conninfo(pairs ...string) string {
+	escape := strings.NewReplacer(`\`, `\\`, `'`, `\'`)
+	var parts []string
+	for i := 0; i < len(pairs); i += 2 {
+		value := pairs[i+1]
+		if value == "" || strings.ContainsAny(value, " \t\n\r\v\f\\'") {
+			value = "'" + escape.Replace(value) + "'"
+		}
+		parts = append(parts, fmt.Sprintf("%s=%s", pairs[i], value))
+	}
+	return strings.Join(parts, " ")
+}
+
+// Source is another member's server.
+type Source struct {
+	Host string
+	Port int
+	// Slot is this member's replication slot there, if any.
+	Slot string
+}
+
+// conninfoFor reaches a source as one of pgha's roles. The password stays in its file.
+func (s *Server) conninfoFor(source Source, role string, more ...string) string {
+	return conninfo(append([]string{
+		"host", source.Host, "port", strconv.Itoa(source.Port), "user", role, "passfile", s.statePath(passwordFile),
+		// A host that vanishes sends no reset, and TCP alone would wait for many minutes.
+		"connect_timeout", "3", "keepalives_idle", "3", "keepalives_interval", "1", "keepalives_count", "7", "tcp_user_timeout", "10000",
+	}, more...)...)
+}
