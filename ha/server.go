@@ -42,7 +42,7 @@ func (d *decision) countRuns() {
 	case server.Up && server.Seen && server.Answers:
 		r.answered, r.failures = server.Run, 0
 	case server.Up || server.Crash == "" || server.Run == r.counted || !server.Seen:
-	case server.Run != r.answered:
+	case server.Run != r.answered && start.Began != 0:
 		r.counted = server.Run
 		fail(server.Crash)
 	default:
