@@ -12,6 +12,9 @@ import (
 	"github.com/pgha/pgha/postgres/durable"
 )
 
+// copyPatience is how long a source waits for a clone or a rewind that has stalled.
+const copyPatience = time.Minute
+
 // Clone fills the empty data directory with a standby of source.
 func (s *Server) Clone(ctx context.Context, source Source, progress func(string)) error {
 	dir := s.DataDir()
@@ -22,7 +25,7 @@ func (s *Server) Clone(ctx context.Context, source Source, progress func(string)
 		return err
 	}
 	args := []string{
-		"--pgdata", dir, "--dbname", s.conninfoFor(source, replicationRole, "application_name", "pgha clone"),
+		"--pgdata", dir, "--dbname", s.conninfoFor(source, replicationRole, copyPatience, "application_name", "pgha clone"),
 		"--wal-method=stream", "--checkpoint=fast", "--progress", "--no-password", "--no-manifest",
 	}
 	if source.Slot != "" {

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/postgres/durable"
@@ -108,9 +109,7 @@ func (s *Server) parameters(c Config) map[string]string {
 		"primary_slot_name":        c.Upstream.Slot,
 	})
 	if c.Upstream.Host != "" {
-		// The short timeout frees the slot soon after this host loses power.
-		p["primary_conninfo"] = s.conninfoFor(c.Upstream, replicationRole,
-			"application_name", s.node.Name, "options", "-c wal_sender_timeout=15s")
+		p["primary_conninfo"] = s.conninfoFor(c.Upstream, replicationRole, 15*time.Second, "application_name", s.node.Name)
 	}
 	return p
 }

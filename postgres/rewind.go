@@ -69,7 +69,7 @@ func (s *Server) Rewind(ctx context.Context, source Source, saved wal.Position, 
 		name: "pg_rewind",
 		args: []string{
 			"--target-pgdata", s.DataDir(), "--no-ensure-shutdown", "--progress",
-			"--source-server", s.conninfoFor(source, rewindRole, "dbname", "postgres", "application_name", "pgha rewind"),
+			"--source-server", s.conninfoFor(source, rewindRole, copyPatience, "dbname", "postgres", "application_name", "pgha rewind"),
 		},
 		line: func(line string) {
 			// It says this just before its first write.

@@ -156,10 +156,15 @@ type Source struct {
 }
 
 // conninfoFor reaches a source as one of pgha's roles. The password stays in its file.
-func (s *Server) conninfoFor(source Source, role string, more ...string) string {
+//
+// patience is how long the source waits for this host. Without it, a sender
+// whose socket to a dead host is full cannot even be terminated: it holds its
+// slot, and with it the source's checkpoints, for a quarter of an hour.
+func (s *Server) conninfoFor(source Source, role string, patience time.Duration, more ...string) string {
 	return conninfo(append([]string{
 		"host", source.Host, "port", strconv.Itoa(source.Port), "user", role, "passfile", s.statePath(passwordFile),
 		// A host that vanishes sends no reset, and TCP alone would wait for many minutes.
 		"connect_timeout", "3", "keepalives_idle", "3", "keepalives_interval", "1", "keepalives_count", "7", "tcp_user_timeout", "10000",
+		"options", fmt.Sprintf("-c wal_sender_timeout=%[1]d -c tcp_user_timeout=%[1]d", patience.Milliseconds()),
 	}, more...)...)
 }

@@ -97,7 +97,7 @@ func formatFlag(formats ...string) cli.Flag {
 		Name: "format", Value: formats[0], Usage: "one of " + strings.Join(formats, ", "),
 		Action: func(_ *cli.Context, format string) error {
 			if !slices.Contains(formats, format) {
-				return usagef("--format must be one of %s", strings.Join(formats, ", "))
+				return usagef("there is no format %q: use one of %s", format, strings.Join(formats, ", "))
 			}
 			return nil
 		},
