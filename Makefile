@@ -40,7 +40,7 @@ test-unit: test-deps
 
 # Everything is compiled as the caller; only the finished test binary runs as root.
 test-integration: test-deps
-	CGO_ENABLED=1 $(GO) build -race -o bin/pgha-race ./cmd/pgha
+	CGO_ENABLED=1 $(GO) build -race -tags halts -o bin/pgha-race ./cmd/pgha
 	$(TEST) -parallel $(PARALLEL) -timeout 25m \
 		-exec '$(SUDO) env "CI=$(CI)" "PGHA_TEST_LOGS=$(PGHA_TEST_LOGS)" "PGHA_TEST_BINARY=$(CURDIR)/bin/pgha-race"' ./integration
 

@@ -45,6 +45,15 @@ func (n *Node) Pgha(args ...string) Result {
 	return n.Run(Command{Args: append([]string{n.Binary}, args...)})
 }
 
+// BeginPgha starts a pgha command in the background.
+func (n *Node) BeginPgha(args ...string) *Process {
+	n.c.t.Helper()
+	return n.Begin(Command{Args: append([]string{n.Binary}, args...)})
+}
+
+// BinDir is the folder of PostgreSQL's programs.
+func (c *Cluster) BinDir() string { return c.pg.binDir }
+
 // Tool runs one of PostgreSQL's programs on the host.
 func (n *Node) Tool(name string, args ...string) Result {
 	n.c.t.Helper()

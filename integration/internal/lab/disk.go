@@ -68,6 +68,26 @@ func (d disk) cut() error {
 	return nil
 }
 
+// fill gives a new file every free block. Nothing is written, so the image stays sparse.
+func fill(path string) error {
+	file, err := os.Create(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	for size, chunk := int64(0), int64(diskSize); chunk >= 1024; {
+		switch err := unix.Fallocate(int(file.Fd()), 0, size, chunk); {
+		case err == nil:
+			size += chunk
+		case errors.Is(err, unix.ENOSPC):
+			chunk /= 2
+		case !errors.Is(err, unix.EINTR):
+			return os.NewSyscallError("fallocate "+path, err)
+		}
+	}
+	return nil
+}
+
 func (d disk) freeze() error { return d.ioctl(ioctlFreeze, 0) }
 func (d disk) thaw() error   { return d.ioctl(ioctlThaw, 0) }
 

@@ -111,6 +111,15 @@ func (c *Cluster) BlockPort(port int, n *Node, peers ...*Node) {
 	must(c.t, c.network.drop([]*Node{n}, peers, fmt.Sprintf(match, "sport"), fmt.Sprintf(match, "dport")))
 }
 
+// BlockRaft drops the cluster port's TCP traffic between a host and all the
+// others. Gossip, and with it the lease, still gets through over UDP.
+func (c *Cluster) BlockRaft(n *Node) {
+	c.t.Helper()
+	c.t.Logf("block Raft on %s", n)
+	must(c.t, c.network.drop([]*Node{n}, c.Except(n),
+		fmt.Sprintf("tcp sport %d", ClusterPort), fmt.Sprintf("tcp dport %d", ClusterPort)))
+}
+
 // Throttle slows what PostgreSQL sends between a host and the others, so that
 // a clone lasts long enough to be interrupted.
 func (c *Cluster) Throttle(n *Node) {

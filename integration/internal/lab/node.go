@@ -58,7 +58,7 @@ func (n *Node) provision() {
 	n.c.t.Helper()
 	must(n.c.t, n.disk.format(n.c.pg))
 	n.Boot()
-	n.WriteFile(n.ConfigFile, n.nodeFile())
+	n.WriteFile(n.ConfigFile, n.nodeFile(n.c.options.Tags[n.Name]))
 	n.WriteFile(n.SecretFile, n.c.secret+"\n")
 	if n.c.options.Password {
 		n.WriteFile(n.passwordFile(), Password+"\n")
@@ -96,6 +96,12 @@ func (n *Node) EditConfig(from, to string) {
 		n.c.t.Fatalf("no %q in the node file:\n%s", from, content)
 	}
 	n.WriteFile(n.ConfigFile, strings.Replace(content, from, to, 1))
+}
+
+// SetTags writes the node file afresh, with these tags. It does not tell the agent.
+func (n *Node) SetTags(tags Table) {
+	n.c.t.Helper()
+	n.WriteFile(n.ConfigFile, n.nodeFile(tags))
 }
 
 // ReplaceBinary puts a new copy of pgha in place of the host's, as an upgrade does.

@@ -35,14 +35,14 @@ type Options struct {
 	Password bool
 }
 
-func (n *Node) nodeFile() string {
+func (n *Node) nodeFile(tags Table) string {
 	o := n.c.options
 	var b strings.Builder
 	writeTable(&b, "", Table{
 		"name": n.Name, "cluster": "lab", "advertise": n.Addr,
 		"state_dir": n.StateDir, "secret_file": n.SecretFile, "witness": n.Witness,
 	})
-	writeTable(&b, "tags", o.Tags[n.Name])
+	writeTable(&b, "tags", tags)
 	if n.Witness {
 		return b.String()
 	}

@@ -3,6 +3,7 @@ package lab
 import (
 	"errors"
 	"os"
+	"path/filepath"
 )
 
 // PowerOff cuts the hosts' power at the same moment. Peers and clients hear
@@ -84,6 +85,16 @@ func (n *Node) Thaw() {
 	n.c.t.Helper()
 	n.c.t.Logf("thaw the disk of %s", n)
 	must(n.c.t, n.disk.thaw())
+}
+
+// FillDisk leaves no free block on the host's disk, until free is called.
+func (n *Node) FillDisk() (free func()) {
+	t := n.c.t
+	t.Helper()
+	t.Logf("fill the disk of %s", n)
+	path := filepath.Join(n.disk.dir, "filler")
+	must(t, fill(path))
+	return func() { must(t, os.Remove(path)) }
 }
 
 func (n *Node) requireOn() {

@@ -91,7 +91,7 @@ func openBinary() (*os.File, error) {
 	}
 	defer os.RemoveAll(dir)
 	path := filepath.Join(dir, "pgha")
-	if err := system("go", "build", "-race", "-o", path, "github.com/pgha/pgha/cmd/pgha"); err != nil {
+	if err := system("go", "build", "-race", "-tags", "halts", "-o", path, "github.com/pgha/pgha/cmd/pgha"); err != nil {
 		return nil, err
 	}
 	return os.Open(path)

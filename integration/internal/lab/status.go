@@ -26,6 +26,13 @@ type Status struct {
 	} `json:"failover"`
 	Warnings []string `json:"warnings"`
 	Members  []Member `json:"members"`
+
+	SynchronousMode string `json:"synchronous_mode"`
+	Scheduled       []struct {
+		Kind    string    `json:"kind"`
+		At      time.Time `json:"at"`
+		Members []string  `json:"members"`
+	} `json:"scheduled"`
 }
 
 // A Member is one entry of Status.
@@ -40,6 +47,23 @@ type Member struct {
 	LSN      string `json:"lsn"`
 	LagBytes int64  `json:"lag_bytes"`
 	Reason   string `json:"reason"`
+
+	PendingRestart []Change `json:"pending_restart"`
+}
+
+// A Change is a parameter's value that waits for a restart.
+type Change struct {
+	Name string `json:"name"`
+	From string `json:"from"`
+	To   string `json:"to"`
+}
+
+// A Timeline is one entry of `pgha history --format json`.
+type Timeline struct {
+	Timeline int       `json:"timeline"`
+	LSN      string    `json:"lsn"`
+	Time     time.Time `json:"time"`
+	Member   string    `json:"member"`
 }
 
 // An Event is one entry of `pgha events --format json`.
@@ -97,6 +121,13 @@ func (n *Node) WaitStatus(what string, condition func(Status) bool) (s Status) {
 		return fmt.Errorf("status is %+v", s)
 	})
 	return s
+}
+
+// History returns the timelines that the node lists.
+func (n *Node) History() (history []Timeline) {
+	n.c.t.Helper()
+	must(n.c.t, n.decode("history", &history))
+	return history
 }
 
 // Events returns the events of one kind that concern a member, or with nil, any.
