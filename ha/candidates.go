@@ -87,6 +87,8 @@ func (d *decision) bar(c contact, target wal.Position) string {
 		return "is shutting down"
 	case c.Unfit != "":
 		return c.Unfit
+	case d.State.Forced(c.ID):
+		return ""
 	case !history.Has(timeline) && timeline != d.State.Primary.Reserved:
 		return fmt.Sprintf("is on timeline %d, which the cluster has abandoned", timeline)
 	}
@@ -96,10 +98,14 @@ func (d *decision) bar(c contact, target wal.Position) string {
 	// A timeline that only its dead primary ever had does not count: the
 	// cluster can carry on from the one before.
 	superseded := timeline < d.sharedTimeline()
-	switch lag := d.lag(c.Position, target); {
+	lag := d.lag(c.Position, target)
+	if _, live := d.livePrimary(); live {
+		lag = c.Lag // reports of a moving position are too far apart in time to compare
+	}
+	switch {
 	case superseded && !d.accepted(c.Position):
 		return "has forked, and must be rewound first"
-	case superseded && settings.CheckTimeline:
+	case superseded && settings.CheckTimeline && !d.State.Synchronous():
 		return fmt.Sprintf("is still on timeline %d (check_timeline)", timeline)
 	case c.ID == d.State.Primary.ID:
 		return ""
@@ -107,10 +113,18 @@ func (d *decision) bar(c contact, target wal.Position) string {
 		return "is leaving"
 	case c.Tags.NoFailover:
 		return "is tagged nofailover"
-	case lag > settings.MaximumLagOnFailover:
-		return fmt.Sprintf("is %s behind, more than maximum_lag_on_failover", config.FormatSize(lag))
+	case d.needsOverlap(c.ID):
+		if missing := d.missingForOverlap(func(string, Report) bool { return true }); missing != "" {
+			return "may lack commits that only " + missing + " has"
+		}
+	case lag > settings.MaximumLagOnFailover && !d.State.Synchronous():
+		return tooFarBehind(lag)
 	}
 	return ""
+}
+
+func tooFarBehind(lag int64) string {
+	return fmt.Sprintf("is %s behind, more than maximum_lag_on_failover", config.FormatSize(lag))
 }
 
 // accepted reports whether all the WAL up to p is part of the cluster's history.

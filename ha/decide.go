@@ -28,6 +28,10 @@ type Memory struct {
 	handover    handover
 	takeover    takeover
 	runs        runs
+	owed        owed
+	// ownLag is as of the probe at lagAt.
+	ownLag int64
+	lagAt  lease.Instant
 	// slotsReady is the state index for which this member last had all its slots.
 	slotsReady uint64
 }
@@ -53,6 +57,7 @@ func Decide(o Observation, memory Memory) (Plan, Memory) {
 	d.countRuns()
 	d.reviewTenure()
 	d.own = d.describe()
+	d.keepFenceRecord()
 
 	switch {
 	case d.Self.Witness:
@@ -64,8 +69,13 @@ func Decide(o Observation, memory Memory) (Plan, Memory) {
 		d.exitIfAsked()
 	case d.finishResigning():
 	case d.stopRogueWriter():
+	case d.Stopping && d.State.Paused && !d.Removed:
+		d.exitInPause()
 	case d.Stopping || d.Removed:
 		d.shutDown()
+	case d.restartOnRequest():
+	case d.State.Paused:
+		d.followInPause()
 	default:
 		d.follow()
 		d.elect()
@@ -73,6 +83,8 @@ func Decide(o Observation, memory Memory) (Plan, Memory) {
 	d.keepSlots()
 	d.keepVoters()
 	d.keepOwnRecord()
+	d.expireTransfer()
+	d.runSchedule()
 
 	if d.holding() {
 		tenure := d.tenure

@@ -21,16 +21,17 @@ func (d *decision) hears() bool {
 	return !d.passed(max(d.Heard.Until, d.epochSeen.Add(d.ttl())))
 }
 
-// vacant is true if the lock was released, or most voters do not hear its holder.
+// vacant is true if most voters do not hear a holder. After a release it is
+// enough that they answer: a member that cannot hear them would get no lease.
 func (d *decision) vacant() bool {
 	lock := d.State.Lock
 	silent := 0
 	for _, id := range lock.Electorate.Voters {
-		if r, ok := d.reachable(id); ok && r.Epoch == lock.Epoch && !r.Hears {
+		if r, ok := d.reachable(id); ok && (lock.Holder == "" || r.Epoch == lock.Epoch && !r.Hears) {
 			silent++
 		}
 	}
-	return lock.Holder == "" || silent >= lock.Electorate.Majority()
+	return silent >= lock.Electorate.Majority()
 }
 
 // elect takes a vacant lock if this member is the best for it.
@@ -44,6 +45,8 @@ func (d *decision) elect() {
 	switch {
 	case !d.quorum():
 		d.say("hears no primary, and cannot elect one without a quorum")
+	case !d.vacant() && lock.Holder == "":
+		d.say("cannot take the lock: it does not hear from a majority of the voters")
 	case !d.vacant():
 		d.say("does not hear %s, but a majority may", d.State.Name(lock.Holder))
 	case len(f.eligible) == 0:
@@ -70,6 +73,8 @@ func (d *decision) myTurn(rank int) bool {
 func (d *decision) vacancyCause() string {
 	lock := d.State.Lock
 	switch {
+	case d.State.Forced(d.Self.ID):
+		return "an operator forced a failover"
 	case lock.Holder == d.Self.ID:
 		return "its last lease ended"
 	case lock.Holder != "":

@@ -64,6 +64,11 @@ func TestElection(t *testing.T) {
 			s.apply(raftfsm.Release{Expect: raftfsm.Expect{Revision: 5, From: "n1"}, Handover: raftfsm.Handover{Position: at(1, tip+8)}})
 			s.pass(time.Minute)
 		}, "n2 lacks the last primary's WAL", nil},
+		{"a member that hears nobody does not take a released lock", "n2", func(s *scene) {
+			s.silent["n1"], s.silent["n3"] = true, true
+			s.apply(raftfsm.Release{Expect: raftfsm.Expect{Revision: 5, From: "n1"}})
+			s.pass(time.Minute)
+		}, "does not hear from a majority", nil},
 		{"a holder that never served is passed over", "n3", func(s *scene) {
 			s.State.Lock.PassedOver = []string{"n2"}
 			s.primaryDies()
@@ -146,7 +151,24 @@ func TestPromotion(t *testing.T) {
 		{"a server that aims for an abandoned timeline is restarted first", "n2", func(s *scene) {
 			s.Data.Announced = []uint32{2}
 			win(s)
-		}, "restarting", does("stop fast")},
+			s.expect("restarting", "stop fast")
+			s.serverDown("")
+			s.decide()
+			s.check("it is pinned to its own", s.plan.Actions[0] == Start{OwnTimeline: true})
+		}, "", does("start standby")},
+		{"a replay that advances is not given up on", "n2", func(s *scene) {
+			win(s)
+			s.commit()
+			for range 5 {
+				s.Server.Replayed++
+				s.pass(20 * time.Second)
+			}
+		}, "promotes", does("promote onto 2")},
+		{"the old timeline is not recorded as the new one", "n2", func(s *scene) {
+			win(s)
+			s.commit()
+			s.becomePrimary()
+		}, "holds the lease", nil},
 		{"a holder without acks gives up", "n2", func(s *scene) {
 			s.primaryDies()
 			s.commit()

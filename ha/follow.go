@@ -15,7 +15,7 @@ func (d *decision) follow() {
 		return
 	}
 	primary, _ := d.State.Member(d.State.Primary.ID)
-	if primary.ID == d.Self.ID {
+	if primary.ID == d.Self.ID || d.detaching() {
 		primary = raftfsm.Member{}
 	}
 	if !d.Server.Up && d.staysDown() {
@@ -28,9 +28,16 @@ func (d *decision) follow() {
 		d.start(false)
 	case d.Server.Stopping:
 		d.stop(false)
-	case d.aimsAtAbandonedTimeline():
+	case !d.State.Paused && d.aimsAtAbandonedTimeline():
 		d.say("restarts PostgreSQL, which aims for an abandoned timeline")
 		d.stop(false)
+	case d.belowPrimary() != "" && !d.State.Paused:
+		if d.released() {
+			d.say("restarts PostgreSQL, whose %s is below the primary's", d.belowPrimary())
+			d.stop(false)
+		}
+	case d.detaching():
+		d.say("stops streaming, so that %s can be promoted", d.State.Name(d.State.Lock.Holder))
 	case d.own.State == StateStreaming:
 		d.say("follows %s", primary.Name)
 	case d.Server.Problem != "":
@@ -44,11 +51,16 @@ func (d *decision) follow() {
 	}
 }
 
+// setupFor takes the zero Node for a server that streams from nobody.
 func (d *decision) setupFor(upstream raftfsm.Node) *Setup {
-	if upstream.ID == "" || !d.State.Settings.UseSlots {
-		return &Setup{Upstream: upstream}
+	setup := &Setup{Upstream: upstream, FallBack: d.runs.fallback != 0}
+	if upstream.ID != "" && d.State.Settings.UseSlots {
+		setup.Slot = slotName(d.Self)
 	}
-	return &Setup{Upstream: upstream, Slot: slotName(d.Self)}
+	if d.State.Synchronous() {
+		setup.SyncNames = new(d.syncNames())
+	}
+	return setup
 }
 
 // streamsFromPrimary is false for a standby that still hangs on to an earlier one.

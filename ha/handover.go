@@ -1,6 +1,7 @@
 package ha
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/pgha/pgha/ha/lease"
@@ -10,7 +11,7 @@ import (
 const (
 	// checkpointTimeout bounds the checkpoint that makes the shutdown short.
 	checkpointTimeout = 30 * time.Second
-	// lastWALTimeout is how long a candidate gets to show the shutdown checkpoint.
+	// lastWALTimeout is how long a candidate gets to receive more of the last WAL.
 	lastWALTimeout = 3 * time.Second
 	// handoverRest is the time between two attempts that nobody asked for.
 	handoverRest = 10 * time.Second
@@ -23,13 +24,21 @@ type handover struct {
 	cause     string
 	since     lease.Instant
 	stopping  bool
-	failedAt  lease.Instant
+	// transfer is the order that it carries out, if any.
+	transfer uint64
+
+	// failure says why the last one, for transfer, came to nothing at failedAt.
+	failure  string
+	failedAt lease.Instant
 }
 
-// handOver moves the primary role away from a member that is stopping or
-// leaving, and reports whether it is busy with that.
+// handOver moves the primary role away, on an order or from a member that is
+// stopping or leaving. It reports whether it is busy with that.
 func (d *decision) handOver() bool {
 	h := &d.handover
+	if h.since != 0 && !h.stopping && h.transfer != 0 && h.transfer != d.State.Transfer.ID {
+		*h = handover{} // called off in time
+	}
 	if h.since == 0 && !d.beginHandover() {
 		return false
 	}
@@ -37,62 +46,83 @@ func (d *decision) handOver() bool {
 	candidate, reachable := d.reachable(h.candidate)
 	name := d.State.Name(h.candidate)
 	hasAll := reachable && d.Server.Seen && d.Data.Position.Known() && candidate.Position.Reaches(d.Data.Position)
+	stuck := func() bool {
+		return !reachable || candidate.Stopping || d.waited(fmt.Sprint("last WAL ", candidate.Position), lastWALTimeout)
+	}
 	switch {
 	case !h.stopping && !d.checkpointed(h.since):
 		d.say("makes a checkpoint, to hand over to %s: %s", name, h.cause)
 	case d.Server.Up:
 		h.stopping = true
 		d.say("stops PostgreSQL: %s", h.cause)
-		// Once the shutdown checkpoint is across, nothing is worth waiting for:
-		// not the archiver, and not another standby.
-		d.stop(d.Data.Clean && hasAll && d.waited("linger", 100*time.Millisecond))
+		d.stopPrimary(hasAll || d.Data.Clean && stuck())
 	case !d.Server.Seen:
 	case hasAll && !candidate.Stopping && d.quorum():
 		handover := raftfsm.Handover{Candidate: h.candidate, Position: d.Data.Position, Planned: true, Cause: h.cause}
 		d.resign(h.cause)
 		d.resignation.release.Handover = handover
-	case reachable && !candidate.Stopping && !d.waited("last WAL", lastWALTimeout):
+		d.oweStart()
+	case !stuck():
 		d.say("waits for %s to have the shutdown checkpoint", name)
-	case d.Stopping:
+	case d.Stopping || d.State.Forced(h.candidate):
 		d.resign(h.cause)
+		d.oweStart()
 	default:
-		*h = handover{failedAt: d.Now}
+		*h = handover{transfer: h.transfer, failedAt: d.Now, failure: name + " did not get the last of the WAL"}
+		d.oweStart()
 		return false
 	}
 	return true
 }
 
+// stopPrimary is a fast shutdown that, once the shutdown checkpoint is written
+// and nobody needs more, waits for nothing: not the archiver, not a dead standby.
+func (d *decision) stopPrimary(done bool) {
+	d.stop(d.Data.Clean && done && d.waited("linger", 100*time.Millisecond))
+}
+
 func (d *decision) beginHandover() bool {
-	h := handover{since: d.Now}
+	h, last, t := handover{since: d.Now}, d.handover, d.State.Transfer
+	ordered := t.ID != 0 && t.From == d.Self.ID && t.Candidate != d.Self.ID && d.State.Primary.ID == d.Self.ID &&
+		(t.Underway() || !d.Wall.Before(t.At) && !d.State.Paused)
 	switch {
+	case ordered && last.transfer == t.ID && !d.Stopping:
+		d.propose(raftfsm.EndTransfer{ID: t.ID, Cause: last.failure})
+		return false
+	case ordered && t.Force:
+		d.handover = handover{since: d.Now, cause: "an operator forced a failover", candidate: t.Candidate, transfer: t.ID}
+		return true
+	case ordered && !d.Stopping:
+		h.cause, h.candidate, h.transfer = raftfsm.CauseSwitchover, t.Candidate, t.ID
+	case d.State.Paused:
+		return false
 	case d.Stopping:
 		h.cause = "its agent is stopping"
-	case d.member().Leaving && (d.handover.failedAt == 0 || d.passed(d.handover.failedAt.Add(handoverRest))):
+	case d.member().Leaving && (last.failedAt == 0 || d.passed(last.failedAt.Add(handoverRest))):
 		h.cause = "it is leaving"
 	default:
 		return false
 	}
-	if next, ok := d.streamingSuccessor(); ok && d.own.Serving {
+	next, err := d.handoverTarget(h.candidate)
+	switch {
+	case err == nil && d.own.Serving && d.State.Lock.Served:
 		h.candidate = next.ID
-	} else if d.Stopping {
+	case d.Stopping:
 		h.stopping = true
-	} else {
-		d.warn("%s cannot leave before a standby can take over", d.Self.Name)
+	case err == nil:
+		return false
+	case h.transfer != 0:
+		// The candidate may be reconnecting, as after this agent's restart.
+		if d.own.Serving && d.waited("candidate", d.ttl()) {
+			d.handover = handover{transfer: t.ID, failedAt: d.Now, failure: err.Error()}
+		}
+		return false
+	default:
+		d.warn("%s cannot leave before a standby can take over: %s", d.Self.Name, err)
 		return false
 	}
 	d.handover = h
 	return true
-}
-
-// streamingSuccessor is the best member to hand over to. A handover loses
-// nothing, so the positions of the moment matter less than the priorities.
-func (d *decision) streamingSuccessor() (best contact, found bool) {
-	for _, c := range d.field(d.State.Primary.ID).eligible {
-		if c.State == StateStreaming && (!found || c.Tags.FailoverPriority > best.Tags.FailoverPriority) {
-			best, found = c, true
-		}
-	}
-	return best, found && d.quorum()
 }
 
 // checkpointed makes a checkpoint that begins after since, and reports whether

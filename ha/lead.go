@@ -2,6 +2,7 @@ package ha
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/pgha/pgha/raftfsm"
@@ -18,7 +19,10 @@ const (
 // lead is the holder's decision: get a lease, get the server writable, keep it so.
 func (d *decision) lead() {
 	problem, _ := d.dataProblem()
+	paused := d.State.Paused
 	switch {
+	case paused && d.Stopping && d.handover.since == 0:
+		d.exitInPause()
 	case !d.leased() && d.Stopping:
 		d.resign("its agent is stopping")
 	case !d.leased():
@@ -26,11 +30,15 @@ func (d *decision) lead() {
 		if d.waited("lease", 3*d.ttl()) {
 			d.giveUp("a majority did not ack its epoch")
 		}
-	case d.unwell() != "":
+	case d.unwell() != "" && !paused:
 		d.giveUp(d.unwell())
 	case d.handOver():
+	case d.restartOnRequest():
+	case paused && d.leadInPause():
 	case !d.Server.Seen || d.Data.SystemID == "" && !d.Data.Empty:
 		d.failIfSlow()
+	case d.own.Serving && d.adopting():
+		d.adopt()
 	case problem != "":
 		d.giveUp(problem)
 	case d.own.Serving:
@@ -53,12 +61,20 @@ func (d *decision) failIfSlow() bool {
 	if d.own.Serving || !d.Server.Seen && !d.Server.Up && d.runs.failures == 0 {
 		return false
 	}
-	limit := d.State.Settings.PrimaryStartTimeout
-	if !d.State.Lock.Served {
+	limit := ProbeTimeout(d.State.Settings)
+	switch {
+	case d.State.Paused:
+		return false
+	case d.takeover.crashed:
+		limit = d.State.Settings.PrimaryStartTimeout
+	case !d.State.Lock.Served:
 		// A promotion replays all that the standby has, as any other would have to.
 		limit = max(limit, 30*time.Second)
 	}
-	if _, ok := d.successor(); !d.waited("writes", limit) || !ok {
+	// Giving up throws the replay away. So not while it advances, and not for
+	// somebody who has given up before: the two would take turns for ever.
+	next, ok := d.successor()
+	if !d.waited(fmt.Sprint("writes ", d.Server.Replayed), limit) || !ok || slices.Contains(d.State.Lock.PassedOver, next.ID) {
 		return false
 	}
 	d.giveUp(fmt.Sprintf("PostgreSQL did not take writes within %s", limit))
@@ -67,10 +83,13 @@ func (d *decision) failIfSlow() bool {
 
 // startToLead deals with the holder's server being down.
 func (d *decision) startToLead() {
-	if d.State.Lock.Served && d.Server.Crash != "" && d.runs.failures == 0 && d.failOverAfterCrash() {
-		return
+	if d.State.Lock.Served && d.Server.Crash != "" && !d.owed.start && d.runs.failures == 0 {
+		if d.failOverAfterCrash() {
+			return
+		}
+		d.takeover.crashed = true
 	}
-	d.plan.Setup = &Setup{}
+	d.plan.Setup = d.setupFor(raftfsm.Node{})
 	switch _, behind := d.aheadOfSelf(); {
 	case behind || !d.mayResume():
 		d.say("holds the lease, and starts PostgreSQL to promote it")
@@ -90,13 +109,14 @@ func (d *decision) failOverAfterCrash() bool {
 	next, ok := d.successor()
 	cause := "PostgreSQL " + d.Server.Crash
 	switch {
-	case !ok:
-		return false
-	case next.Position.Reaches(d.Data.Position):
+	case ok && d.State.Synchronous():
+		d.resign(cause) // whoever is eligible has every acknowledged commit
+		d.resignation.release.Handover.Candidate = next.ID
+	case ok && next.Position.Reaches(d.Data.Position):
 		d.resign(cause)
 		d.resignation.release.Handover.Candidate, d.resignation.release.Handover.Position = next.ID, d.Data.Position
-	case !d.waited("settle", settleTime):
-	case d.crashesOften():
+	case len(d.others()) > 0 && !d.waited("settle", settleTime):
+	case ok && d.crashesOften():
 		d.giveUp(fmt.Sprintf("%s; that is %d crashes within %s", cause, maxCrashes, crashWindow))
 	default:
 		return false
@@ -125,18 +145,21 @@ func (d *decision) awaitWrites() {
 // serve is the steady state.
 func (d *decision) serve() {
 	d.say("holds the lease")
-	d.plan.Setup = &Setup{}
+	d.plan.Setup = d.setupFor(raftfsm.Node{})
 	p, position := d.State.Primary, d.Data.Position
 	switch {
 	case p.ID != d.Self.ID:
 		d.giveUp("its server was promoted by hand")
 		return
+	case position.Timeline < p.Reserved:
+		return // the data directory has not been read since the promotion
 	case !d.State.Lock.Served || p.Reserved != 0 || p.History.Current() != position.Timeline:
 		kind, message := d.tellTakeover()
 		d.propose(raftfsm.Serve{Expect: d.expect(), History: d.Data.History, Position: position, Kind: kind, Message: message})
 		return
 	}
 	d.takeover = takeover{leased: true}
+	d.keepSync()
 	d.keepElectorate()
 
 	// pg_rewind reads the source's timeline from its last checkpoint.

@@ -48,6 +48,7 @@ func TestLeading(t *testing.T) {
 		{"as it does without a quorum", "n1", func(s *scene) {
 			s.Raft.Leader = ""
 			s.serverDown("exited")
+			s.pass(settleTime)
 		}, "in place", does("start writable")},
 		{"repeated crashes fail over", "n1", func(s *scene) {
 			for range maxCrashes {
@@ -68,6 +69,24 @@ func TestLeading(t *testing.T) {
 			s.Server = Server{Up: true, Run: 2, Seen: true}
 			s.pass(time.Hour)
 		}, "in place", nil},
+		{"or only one that has given up before", "n1", func(s *scene) {
+			s.State.Lock.PassedOver = []string{"n2", "n3"}
+			crashAhead(s)
+			s.Server = Server{Up: true, Run: 2, Seen: true}
+			s.pass(time.Hour)
+		}, "in place", nil},
+		{"a crash waits for the standbys' reports, which look far behind under load", "n1", func(s *scene) {
+			s.Data.Position.LSN += 1 << 30
+			s.serverDown("exited")
+			s.decide()
+			s.expect("")
+			s.peer("n2", func(r *Report) { r.Position = s.Data.Position })
+			s.decide()
+		}, "exited", does("forget")},
+		{"primary_start_timeout 0 is for crashes alone", "n1", func(s *scene) {
+			s.State.Settings.PrimaryStartTimeout, s.Server.Seen = 0, false
+			s.pass(time.Second)
+		}, "holds the lease", nil},
 		{"a hung disk ends the tenure", "n1", func(s *scene) {
 			s.silent["disk"] = true
 			s.pass(30 * time.Second)
@@ -149,6 +168,10 @@ func TestHandover(t *testing.T) {
 			shutDown(s)
 			s.pass(lastWALTimeout)
 		}, "in place", does("start writable")},
+		{"a write load does not rule the candidate out", "n1", func(s *scene) {
+			s.Data.Position.LSN += 1 << 30
+			s.Stopping = true
+		}, "to hand over to n2", does("checkpoint")},
 		{"with no candidate a stopping agent just stops the server", "n1", func(s *scene) {
 			s.silent["n2"], s.silent["n3"] = true, true
 			s.pass(ttl)

@@ -1,12 +1,10 @@
 package ha
 
 import (
-	"errors"
 	"fmt"
 	"strings"
 	"time"
 
-	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/raftfsm"
 )
 
@@ -76,7 +74,7 @@ func (d *decision) keepOwnRecord() {
 func CheckLeave(o Observation, own Report, leaver raftfsm.Member) error {
 	d := &decision{Observation: o, own: own}
 	if !d.quorum() {
-		return errors.New("there is no quorum, so the members cannot change: bring back more than half of the voters first")
+		return errNoQuorum
 	}
 	var voters, data int
 	var away []string
@@ -102,6 +100,8 @@ func CheckLeave(o Observation, own Report, leaver raftfsm.Member) error {
 			leaver.Name, strings.Join(away, " and "), away[0])
 	case !live && d.State.Needs(leaver.ID):
 		return fmt.Errorf("%s cannot leave while there is no primary: see `pgha status`", leaver.Name)
+	case leaver.ID == d.State.Primary.ID && d.State.Paused:
+		return fmt.Errorf("%s is the primary, and the cluster is paused: run `pgha switchover --candidate NAME` first", leaver.Name)
 	case leaver.ID == d.State.Primary.ID && !hasSuccessor:
 		return fmt.Errorf("%s is the primary, and no standby is ready to take over: see `pgha status`", leaver.Name)
 	}
@@ -119,12 +119,4 @@ func CheckAdmission(s *raftfsm.State, cluster string, node raftfsm.Node) (predec
 		return old, nil
 	}
 	return predecessor, s.Clash(node)
-}
-
-// Supported refuses settings that this version cannot honour.
-func Supported(settings config.Settings) error {
-	if settings.SynchronousMode != config.SyncOff {
-		return errors.New("this version of pgha replicates asynchronously only: take synchronous_mode out of [bootstrap]")
-	}
-	return nil
 }

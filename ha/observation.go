@@ -1,6 +1,8 @@
 package ha
 
 import (
+	"time"
+
 	"github.com/pgha/pgha/ha/lease"
 	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/postgres/wal"
@@ -10,6 +12,8 @@ import (
 // Observation is all that a member knows at one moment.
 type Observation struct {
 	Now lease.Instant
+	// Wall is the time of day, for schedules alone.
+	Wall time.Time
 	// Self is this member as its node file describes it.
 	Self raftfsm.Node
 	// Process names this run of the agent.
@@ -88,6 +92,8 @@ type Server struct {
 	Problem string
 	// Well is when a probe of the server and its storage last succeeded.
 	Well lease.Instant
+	// CanFallBack is true if it last started with other settings than the current ones.
+	CanFallBack bool
 	// Unguarded says why there is no guard. Nothing else here is known then.
 	Unguarded string
 }
@@ -121,6 +127,8 @@ const (
 	JobClone      JobKind = "clone"
 	JobRewind     JobKind = "rewind"
 	JobCheckpoint JobKind = "checkpoint"
+	JobBarrier    JobKind = "barrier"
+	JobSchedule   JobKind = "schedule"
 	JobSlots      JobKind = "slots"
 	JobPropose    JobKind = "propose"
 	JobVoters     JobKind = "voters"
@@ -132,6 +140,9 @@ type Job struct {
 	Progress     string
 	Began, Ended lease.Instant
 	Err          string
+	// Key and LSN are those of a Barrier.
+	Key string
+	LSN wal.LSN
 }
 
 // Request is an operator's order to one member.
@@ -139,6 +150,7 @@ type Request string
 
 // The requests.
 const (
-	RequestRewind Request = "rewind"
-	RequestReinit Request = "reinit"
+	RequestRewind  Request = "rewind"
+	RequestReinit  Request = "reinit"
+	RequestRestart Request = "restart"
 )

@@ -30,6 +30,10 @@ type Setup struct {
 	Upstream raftfsm.Node
 	// Slot is this member's slot there, if slots are in use.
 	Slot string
+	// SyncNames is synchronous_standby_names, or nil where that is the operator's.
+	SyncNames *string
+	// FallBack asks for the settings that the server last started with.
+	FallBack bool
 }
 
 // Action is something for the agent to do. Each is safe to repeat.
@@ -37,13 +41,23 @@ type Action interface{ action() }
 
 type (
 	// Start starts the server, as a standby unless Writable.
-	Start struct{ Writable bool }
+	// OwnTimeline keeps a standby from aiming for a newer one.
+	Start struct{ Writable, OwnTimeline bool }
 	// Stop begins a fast or an immediate shutdown.
 	Stop struct{ Immediate bool }
 	// Promote promotes the server onto a reserved timeline.
 	Promote struct{ Timeline uint32 }
 	// Checkpoint makes a checkpoint.
 	Checkpoint struct{}
+	// Barrier finds the position past every commit that did not wait for SyncNames.
+	Barrier struct {
+		Key, SyncNames string
+		Checkpoint     bool
+	}
+	// Accept clears the Request.
+	Accept struct{}
+	// RunRestart takes a scheduled restart off the schedule, and runs it.
+	RunRestart struct{ raftfsm.Restart }
 	// Forget has the guard end an epoch.
 	Forget struct{ Epoch uint64 }
 
@@ -84,6 +98,9 @@ func (Start) action()          {}
 func (Stop) action()           {}
 func (Promote) action()        {}
 func (Checkpoint) action()     {}
+func (Barrier) action()        {}
+func (Accept) action()         {}
+func (RunRestart) action()     {}
 func (Forget) action()         {}
 func (Clone) action()          {}
 func (Rewind) action()         {}

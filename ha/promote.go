@@ -19,6 +19,10 @@ type takeover struct {
 	leased bool
 	// promoted is the run of the server that has been told to promote.
 	promoted int
+	// pinned is set once the server must stay on its own timeline.
+	pinned bool
+	// crashed is set while it restarts in place after a crash.
+	crashed bool
 
 	// The rest is for the event.
 	from, cause string
@@ -42,11 +46,13 @@ func (d *decision) promote() {
 	if d.catchUp() {
 		return
 	}
-	d.plan.Setup = &Setup{}
+	d.plan.Setup = d.setupFor(raftfsm.Node{})
 	p := d.State.Primary
 	switch {
 	case len(d.Data.Announced) > 0:
-		// Promoted now, it would claim that timeline as its parent.
+		// Promoted now, it would claim that timeline as its parent. Unless
+		// pinned, it would fetch that history from the archive again.
+		d.takeover.pinned = true
 		d.say("restarting PostgreSQL, which aims for a timeline that it never reached")
 		d.stop(false)
 	case p.ID == d.Self.ID && p.Reserved != 0 && slices.Equal(p.History, d.Data.History) && d.reservedInThisEpoch():
@@ -54,9 +60,14 @@ func (d *decision) promote() {
 		d.step("record")
 		d.takeover.promoted = d.Server.Run
 		d.do(Promote{p.Reserved})
+	case d.awaitOverlap():
+	case d.State.MayLead(d.Self.ID, d.Data.Position) != nil:
+		d.resign(fmt.Sprint("it ", d.State.MayLead(d.Self.ID, d.Data.Position)))
 	default:
 		d.say("holds the lease, and records itself as the primary")
-		d.propose(raftfsm.Promote{Expect: d.expect(), History: d.Data.History, Position: d.Data.Position, Timeline: d.freeTimeline()})
+		d.propose(raftfsm.Promote{
+			Expect: d.expect(), History: d.Data.History, Position: d.Data.Position, Timeline: d.freeTimeline(), Rule: d.firstRule(),
+		})
 	}
 }
 

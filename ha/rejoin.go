@@ -18,11 +18,18 @@ func (o *Observation) rebuilding() bool { return o.Jobs[JobClone].Running || o.J
 
 func (o *Observation) ownData() bool { return o.Data.SystemID == o.State.Cluster.SystemID }
 
+// foreign is true if the data directory holds another database.
+func (o *Observation) foreign() bool { return o.Data.SystemID != "" && !o.ownData() }
+
+func (o *Observation) cloneIsDue() bool {
+	return o.Work.Stage == StageFilling || o.Work.Stage == StageNew && o.Data.Empty
+}
+
 // dataProblem says why the data directory must not be started, and whether
 // pgha may mend that unasked.
 func (d *decision) dataProblem() (problem string, mendable bool) {
 	switch stage := d.Work.Stage; {
-	case stage == StageFilling || stage == StageNew && d.Data.Empty:
+	case d.cloneIsDue():
 		return "it has no copy of the data yet", true
 	case stage == StageRewinding:
 		return "a rewind was interrupted", true
@@ -75,6 +82,11 @@ func (d *decision) repair() bool {
 		d.clone(primary, live)
 	case problem != "" && !mendable:
 		d.say("%s: mend that, or run `pgha reinit %s` to set it aside and clone", problem, d.Self.Name)
+	case d.State.Paused && d.Request == "" && !d.cloneIsDue():
+		if problem != "" {
+			d.say("%s, which waits for `pgha resume`", problem)
+		}
+		return problem != ""
 	case d.Work.Stage == StageRecovered:
 		d.rewind(primary, live)
 	case problem != "":
@@ -92,12 +104,14 @@ func (d *decision) clone(primary contact, live bool) {
 	switch {
 	case !live:
 		d.say("waits for a primary to clone from")
+	case !d.released():
 	case !d.stop(false):
 		d.say("stops PostgreSQL to clone")
 	case d.State.Settings.UseSlots && primary.SlotsReady < d.member().Joined:
 		d.say("waits for a replication slot on %s", primary.Name)
 	case d.Request == RequestReinit || d.idle(JobClone, rebuildRest):
 		d.say("clones from %s", primary.Name)
+		d.oweStart()
 		d.do(Clone{*d.setupFor(primary.Node)})
 	default:
 		d.say("the clone failed, and will be tried again: %s", job.Err)
@@ -123,6 +137,7 @@ func (d *decision) rewind(primary contact, live bool) {
 		d.say("forked at %s, and waits for a checkpoint on %s", at, primary.Name)
 	case asked || d.idle(JobRewind, rebuildRest):
 		d.say("forked at %s, and rewinds to %s", at, primary.Name)
+		d.oweStart()
 		d.do(Rewind{From: primary.Node, Fork: at})
 	default:
 		d.say("has forked and stays stopped: %s; mend that and run `pgha rewind %s`, or `pgha reinit %s`", job.Err, name, name)
@@ -140,6 +155,14 @@ func CheckRequest(o Observation, own Report, request Request) (needed bool, err 
 	switch {
 	case d.Self.Witness:
 		return false, fmt.Errorf("%s is a witness, and has no data", name)
+	case request == RequestRestart && d.rebuilding():
+		return false, fmt.Errorf("%s is being rebuilt, and starts by itself when that is done", name)
+	case request == RequestRestart && d.writable() && !own.Serving && d.State.Paused:
+		return false, fmt.Errorf("%s is a primary without the lock, and a restart would demote it", name)
+	case request == RequestRestart && problem != "":
+		return false, fmt.Errorf("%s cannot start, since %s: see `pgha status`", name, problem)
+	case request == RequestRestart:
+		return true, nil
 	case request == RequestRewind && (d.Jobs[JobRewind].Running || d.Work.Stage == StageRecovered):
 	case request == RequestRewind && problem != "":
 		return false, fmt.Errorf("a rewind does not help, since %s: run `pgha reinit %s`", problem, name)

@@ -22,10 +22,27 @@ type Report struct {
 	Serving  bool        `json:"serving,omitempty"`
 	Stopping bool        `json:"stopping,omitempty"`
 	State    MemberState `json:"state"`
+	// Retiring asks to be left out of the synchronous rule: its server is about to stop.
+	Retiring bool `json:"retiring,omitempty"`
+	// Detached says that Position is final under the lock of Epoch.
+	Detached bool `json:"detached,omitempty"`
+	// HandsOff is true while, in pause, nothing would fence its server.
+	HandsOff bool `json:"hands_off,omitempty"`
+	// Foreign is true if its data is another database than the cluster's.
+	Foreign bool `json:"foreign,omitempty"`
+	// Rule is the Sync.Required that a primary's server has in force.
+	Rule uint64 `json:"rule,omitempty"`
+	// Settings is the version that its server has read.
+	Settings uint64 `json:"settings,omitempty"`
+	// FellBack says why its server is not on those settings, but on its last good ones.
+	FellBack string    `json:"fell_back,omitempty"`
+	Pending  []Pending `json:"pending,omitempty"`
 
 	Position wal.Position `json:"position,omitzero"`
 	// Beat is the position in the newest beat that it has had.
-	Beat       wal.Position `json:"beat,omitzero"`
+	Beat wal.Position `json:"beat,omitzero"`
+	// Lag is how far Position was behind Beat when it was read.
+	Lag        int64        `json:"lag,omitempty"`
 	Checkpoint wal.Position `json:"checkpoint,omitzero"`
 	Oldest     wal.LSN      `json:"oldest,omitzero"`
 	// SlotsReady is the last State.Index for which it had all its slots.
@@ -73,6 +90,17 @@ func (d *decision) describe() Report {
 	if d.ownData() && !d.rebuilding() {
 		r.Position, r.Checkpoint, r.Oldest = d.Data.Position, d.Data.Checkpoint, d.Data.Oldest
 	}
+	if d.Server.Well != d.lagAt {
+		d.ownLag, d.lagAt = d.lag(r.Position, r.Beat), d.Server.Well
+	}
+	if r.Position.Known() && !r.Serving {
+		r.Lag = d.ownLag
+	}
+	r.HandsOff = d.handsOff() && (!d.leased() || d.Lease.Tenure.Unfenced)
+	if d.runs.fallback != 0 && d.Server.Answers {
+		r.FellBack = clip(d.runs.fallbackCause)
+	}
+	r.Detached, r.Foreign, r.Settings, r.Pending = d.detached(), d.foreign(), d.Server.Settings, d.pending()
 	return r
 }
 
@@ -90,12 +118,14 @@ func (d *decision) report() Report {
 	return r
 }
 
-func clip(text string) string {
-	if len(text) <= maxText {
+func clip(text string) string { return shorten(text, maxText) }
+
+// shorten keeps the end too: that is where the next command is.
+func shorten(text string, limit int) string {
+	if len(text) <= limit {
 		return text
 	}
-	// The end is kept: that is where the next command is.
-	return strings.ToValidUTF8(text[:maxText/2]+" ... "+text[len(text)-maxText/2:], "")
+	return strings.ToValidUTF8(text[:limit/2]+" ... "+text[len(text)-limit/2:], "")
 }
 
 // warn adds a warning, about this member or on its behalf, to everyone's status.
@@ -131,9 +161,9 @@ func (d *decision) memberState() MemberState {
 	return StateStarting
 }
 
-// reportOf returns a member's report if it is recent: the member is reachable.
+// ReportOf returns a member's report if it is recent: the member is reachable.
 // Half a ttl, so that a dead holder's last words are stale by the election.
-func (o *Observation) reportOf(id string, own Report) (Report, bool) {
+func (o *Observation) ReportOf(id string, own Report) (Report, bool) {
 	if id == o.Self.ID {
 		return own, true
 	}
@@ -144,7 +174,7 @@ func (o *Observation) reportOf(id string, own Report) (Report, bool) {
 	return peer.Report, true
 }
 
-func (d *decision) reachable(id string) (Report, bool) { return d.reportOf(id, d.own) }
+func (d *decision) reachable(id string) (Report, bool) { return d.ReportOf(id, d.own) }
 
 // contact is a member with its recent report.
 type contact struct {

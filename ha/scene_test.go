@@ -37,11 +37,11 @@ func newScene(t *testing.T, self string) *scene {
 	ids := []string{"n1", "n2", "n3"}
 	history := wal.History{at(1, 0)}
 	state := &raftfsm.State{
-		Index: 10, Revision: 5, Settings: config.DefaultSettings(),
+		Index: 10, Revision: 5, SettingsVersion: 1, Settings: config.DefaultSettings(),
 		Cluster:   raftfsm.Cluster{ID: "c", Name: "main", SystemID: "42"},
 		Lock:      raftfsm.Lock{Holder: "n1", Epoch: 1, Served: true, Electorate: lease.Electorate{Voters: ids, Data: ids}},
 		Primary:   raftfsm.Primary{ID: "n1", History: history, Shared: 1, Position: at(1, tip)},
-		Sync:      raftfsm.Sync{Mode: config.SyncOff},
+		Sync:      raftfsm.Sync{Confirmed: true},
 		Timelines: []raftfsm.Timeline{{ID: 1, Member: "n1"}},
 	}
 	s := &scene{t: t, silent: map[string]bool{}}

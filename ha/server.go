@@ -27,13 +27,31 @@ type runs struct {
 	failures int
 	failure  string
 	failedAt lease.Instant
+	// fallback is the version of the settings that the server would not start
+	// with, while it is given the last good ones instead.
+	fallback      uint64
+	fallbackCause string
 	// crashes holds when the server crashed under this member's lease.
 	crashes []lease.Instant
 }
 
 func (d *decision) countRuns() {
 	r, server, start := &d.runs, d.Server, d.Jobs[JobStart]
-	fail := func(why string) { r.failures, r.failure, r.failedAt = r.failures+1, why, d.Now }
+	fail := func(why string) {
+		r.failures, r.failure, r.failedAt = r.failures+1, why, d.Now
+		// The settings may not be to blame, so the two take turns.
+		if r.fallback != 0 {
+			r.fallback = 0
+		} else if server.CanFallBack {
+			r.fallback, r.fallbackCause = d.State.SettingsVersion, why
+		}
+	}
+	if r.fallback != d.State.SettingsVersion {
+		r.fallback = 0
+	}
+	if server.Up && server.Run != d.owed.run {
+		d.owed.start = false
+	}
 	if start.Err != "" && start.Began != r.tried {
 		r.tried = start.Began
 		fail(start.Err)
@@ -67,7 +85,7 @@ func (d *decision) start(writable bool) {
 			return
 		}
 	}
-	d.do(Start{Writable: writable})
+	d.do(Start{Writable: writable, OwnTimeline: d.takeover.pinned})
 }
 
 // stop stops the server, and reports whether it is down.
@@ -94,7 +112,7 @@ func (d *decision) writable() bool {
 // stopRogueWriter stops a server that is writable without the lease. Another
 // cluster's server is not pgha's to stop.
 func (d *decision) stopRogueWriter() bool {
-	if !d.writable() || d.Data.SystemID != "" && !d.ownData() {
+	if !d.writable() || d.foreign() || d.handsOff() {
 		return false
 	}
 	d.say("stopping PostgreSQL: it is writable without the lease")
@@ -154,6 +172,9 @@ func (d *decision) hostWarnings() []string {
 	}
 	if d.Server.Seen && d.Server.Problem != "" {
 		add("%s", d.Server.Problem)
+	}
+	for _, problem := range d.Server.Errors {
+		add("PostgreSQL rejects %s", problem)
 	}
 	if err := d.Jobs[JobConfigure].Err; err != "" {
 		add("cannot configure PostgreSQL: %s", err)

@@ -18,8 +18,9 @@ func (d *decision) shutDown() {
 		d.do(CancelClone{})
 	case d.Jobs[JobRewind].Running && !d.waited("rewind", rewindGrace):
 		d.say("finishes the rewind first: %s", cause)
-	case d.Data.SystemID != "" && !d.ownData():
+	case d.foreign():
 		d.exitIfAsked()
+	case !d.Removed && !d.released():
 	case !d.stop(false):
 		d.say("stops PostgreSQL: %s", cause)
 	case d.successionPending() && !d.waited("succession", d.ttl()+2*time.Second):

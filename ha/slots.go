@@ -35,7 +35,7 @@ func (d *decision) keepSlots() {
 		}
 	}
 	for _, slot := range d.Server.Slots {
-		if strings.HasPrefix(slot.Name, slotPrefix) && !slices.Contains(wanted, slot.Name) {
+		if !d.State.Paused && strings.HasPrefix(slot.Name, slotPrefix) && !slices.Contains(wanted, slot.Name) {
 			change.Drop = append(change.Drop, slot.Name)
 		}
 	}

@@ -3,7 +3,11 @@ package ha
 import (
 	"fmt"
 	"slices"
+	"strings"
+	"time"
 
+	"github.com/pgha/pgha/config"
+	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/raftfsm"
 )
 
@@ -12,15 +16,25 @@ import (
 type Status struct {
 	Cluster string `json:"cluster"`
 	// Member is the one that answers.
-	Member     string         `json:"member"`
-	Primary    *string        `json:"primary"`
-	Paused     bool           `json:"paused"`
-	Quorum     bool           `json:"quorum"`
-	RaftLeader *string        `json:"raft_leader"`
-	Healthy    bool           `json:"healthy"`
-	Failover   Failover       `json:"failover"`
-	Warnings   []string       `json:"warnings"`
-	Members    []MemberStatus `json:"members"`
+	Member          string          `json:"member"`
+	Primary         *string         `json:"primary"`
+	Paused          bool            `json:"paused"`
+	Quorum          bool            `json:"quorum"`
+	SynchronousMode config.SyncMode `json:"synchronous_mode"`
+	RaftLeader      *string         `json:"raft_leader"`
+	Healthy         bool            `json:"healthy"`
+	Failover        Failover        `json:"failover"`
+	Warnings        []string        `json:"warnings"`
+	Scheduled       []Scheduled     `json:"scheduled"`
+	Members         []MemberStatus  `json:"members"`
+}
+
+// Scheduled is a switchover or a restart that waits for its time.
+type Scheduled struct {
+	Kind string    `json:"kind"`
+	At   time.Time `json:"at"`
+	// Members is empty where they are chosen at that time.
+	Members []string `json:"members"`
 }
 
 // Failover says what would happen if the primary died now. With no primary, it
@@ -34,17 +48,18 @@ type Failover struct {
 
 // MemberStatus is one member. What is not known of it is null.
 type MemberStatus struct {
-	Name     string      `json:"name"`
-	ID       string      `json:"id"`
-	Address  string      `json:"address"`
-	Role     Role        `json:"role"`
-	State    MemberState `json:"state"`
-	Alive    bool        `json:"alive"`
-	Voter    bool        `json:"voter"`
-	Timeline *uint32     `json:"timeline"`
-	LSN      *string     `json:"lsn"`
-	LagBytes *int64      `json:"lag_bytes"`
-	Reason   string      `json:"reason"`
+	Name           string         `json:"name"`
+	ID             string         `json:"id"`
+	Address        string         `json:"address"`
+	Role           Role           `json:"role"`
+	State          MemberState    `json:"state"`
+	Alive          bool           `json:"alive"`
+	Voter          bool           `json:"voter"`
+	Timeline       *uint32        `json:"timeline"`
+	LSN            *string        `json:"lsn"`
+	LagBytes       *int64         `json:"lag_bytes"`
+	Reason         string         `json:"reason"`
+	PendingRestart []facts.Change `json:"pending_restart"`
 }
 
 // Role is a member's part in the cluster.
@@ -53,6 +68,8 @@ type Role string
 // The roles.
 const (
 	RolePrimary Role = "primary"
+	RoleSync    Role = "sync_standby"
+	RoleQuorum  Role = "quorum_standby"
 	RoleReplica Role = "replica"
 	RoleWitness Role = "witness"
 )
@@ -60,7 +77,8 @@ const (
 // Assess sums up an observation, given this member's latest report.
 func Assess(o Observation, own Report) Status {
 	d := &decision{Observation: o, own: own}
-	s := Status{Cluster: d.State.Cluster.Name, Member: d.Self.Name, Paused: d.State.Paused, Quorum: d.quorum(), Warnings: []string{}}
+	s := Status{Cluster: d.State.Cluster.Name, Member: d.Self.Name, Paused: d.State.Paused, Quorum: d.quorum()}
+	s.SynchronousMode, s.Scheduled, s.Warnings = d.State.Settings.SynchronousMode, d.scheduled(), []string{}
 	if s.Quorum {
 		s.RaftLeader = new(d.State.Name(d.Raft.Leader))
 	} else {
@@ -68,6 +86,10 @@ func Assess(o Observation, own Report) Status {
 	}
 	_, live := d.livePrimary()
 	s.Healthy = s.Quorum && live
+	if live && !d.syncSettled() {
+		s.Healthy = false
+		s.Warnings = append(s.Warnings, "the synchronous standbys are changing")
+	}
 	for _, m := range d.State.Members {
 		member, trouble := d.assessMember(m)
 		if member.Role == RolePrimary {
@@ -79,10 +101,21 @@ func Assess(o Observation, own Report) Status {
 		}
 		report, _ := d.reachable(m.ID)
 		s.Warnings = append(s.Warnings, report.Warnings...)
+		if report.FellBack != "" {
+			s.Warnings = append(s.Warnings, fmt.Sprintf("%s runs on its last good configuration, as PostgreSQL did not start on the new one (%s): correct that with `pgha config`",
+				m.Name, report.FellBack))
+		}
 		s.Members = append(s.Members, member)
 	}
 	if len(d.State.Lock.Electorate.Voters) == 2 {
-		s.Warnings = append(s.Warnings, "two voters cannot fail over by themselves: join a third node, or a witness")
+		limit := "two voters cannot fail over by themselves"
+		if d.State.Synchronous() {
+			limit += ", and commits block while the standby is away"
+		}
+		s.Warnings = append(s.Warnings, limit+": join a third node, or a witness")
+	}
+	if commit := d.State.Settings.Parameters["synchronous_commit"]; d.State.Synchronous() && slices.Contains([]string{"off", "local", "false", "no", "0"}, strings.ToLower(commit)) {
+		s.Warnings = append(s.Warnings, "synchronous_commit is "+commit+", so commits do not wait for the standbys and a failover can lose them")
 	}
 	s.Failover = d.assessFailover(s.Primary != nil)
 	return s
@@ -92,20 +125,25 @@ func (d *decision) assessMember(m raftfsm.Member) (status MemberStatus, trouble 
 	r, reachable := d.reachable(m.ID)
 	status = MemberStatus{
 		Name: m.Name, ID: m.ID, Address: m.Address, Role: RoleReplica, State: r.State,
-		Alive: reachable || d.Peers[m.ID].Alive, Voter: m.Voter, Reason: r.Reason,
+		Alive: reachable || d.Peers[m.ID].Alive, Voter: m.Voter, Reason: r.Reason, PendingRestart: []facts.Change{},
 	}
+	for _, p := range r.Pending {
+		status.PendingRestart = append(status.PendingRestart, p.Change)
+	}
+	sync := d.State.Sync
 	switch {
 	case m.Witness:
 		status.Role = RoleWitness
 	case r.Serving && r.Epoch >= d.State.Lock.Epoch:
 		status.Role = RolePrimary
+	case slices.Contains(sync.Standbys, m.ID) && (sync.Rule.Quorum || sync.Overlap() > 1):
+		status.Role = RoleQuorum
+	case slices.Contains(sync.Standbys, m.ID):
+		status.Role = RoleSync
 	}
 	if r.Position.Known() {
 		status.Timeline, status.LSN = new(r.Position.Timeline), new(r.Position.LSN.String())
-		status.LagBytes = new(d.lag(r.Position, d.lastKnownPosition()))
-		if status.Role == RolePrimary {
-			status.LagBytes = new(int64(0))
-		}
+		status.LagBytes = new(d.lagOf(r))
 	}
 	switch {
 	case !reachable:
@@ -118,10 +156,12 @@ func (d *decision) assessMember(m raftfsm.Member) (status MemberStatus, trouble 
 		return status, "is leaving"
 	case r.Stopping:
 		return status, "is shutting down"
-	case status.Role == RoleReplica && r.State != StateStreaming:
+	case status.Role != RolePrimary && !m.Witness && r.State != StateStreaming:
 		return status, "is not streaming"
 	case r.Unfit != "":
 		return status, r.Unfit
+	case d.State.IsUnfenced(m.ID) && !d.State.Paused:
+		return status, "is still unfenced"
 	case !m.Voter || !slices.Contains(d.State.Lock.Electorate.Voters, m.ID):
 		return status, "does not vote yet"
 	}
@@ -146,16 +186,78 @@ func (d *decision) assessFailover(serving bool) Failover {
 	case !serving && holderAnswers && d.own.Hears:
 		return Failover{Reason: d.State.Name(lock.Holder) + " has the lock, and does not take writes yet"}
 	case !d.quorum():
-		return Failover{Reason: "there is no quorum: more than half of the voters must be up and reach each other"}
+		return Failover{Reason: errNoQuorum.Error()}
+	case d.State.Paused:
+		return Failover{Reason: "the cluster is paused" + d.override(serving, "run `pgha resume`, or ")}
 	case len(f.eligible) == 0:
-		return Failover{Reason: f.whyNone()}
+		return Failover{Reason: f.whyNone() + d.override(serving, "bring "+d.State.Name(d.State.Primary.ID)+" back, or ")}
 	case survivors < lock.Electorate.Majority():
 		return Failover{Reason: fmt.Sprintf("a failover takes %d of the %d voters, and only %d would be left",
 			lock.Electorate.Majority(), len(lock.Electorate.Voters), survivors)}
 	}
 	best := f.eligible[0]
-	return Failover{
-		Ready: true, Candidate: &best.Name, BytesAtRisk: d.lag(best.Position, f.target),
-		Reason: best.Name + " has the most WAL of those eligible; replication is asynchronous",
+	failover := Failover{Ready: true, Candidate: &best.Name}
+	switch {
+	case best.ID == d.State.Primary.ID:
+		failover.Reason = best.Name + " was the last primary"
+	case !d.State.Synchronous():
+		failover.BytesAtRisk, failover.Reason = d.lagOf(best.Report), "replication is asynchronous"
+	case d.needsOverlap(best.ID):
+		failover.Reason = "enough quorum standbys answer to have every commit"
+	default:
+		failover.Reason = best.Name + " is the synchronous standby"
 	}
+	return failover
+}
+
+// override words the way out of having no primary: promoting whoever has the most WAL.
+func (d *decision) override(serving bool, alternative string) string {
+	var best contact
+	for _, m := range d.State.Members {
+		if r, ok := d.reachable(m.ID); ok && !m.Witness && r.Unfit == "" && r.Position.Compare(best.Position) > 0 {
+			best = contact{m, r}
+		}
+	}
+	if serving || best.ID == "" {
+		return ""
+	}
+	return fmt.Sprintf(". To go on, %saccept losing commits with `pgha failover --candidate %s --force`", alternative, best.Name)
+}
+
+func (d *decision) lagOf(r Report) int64 {
+	if _, live := d.livePrimary(); live {
+		return r.Lag
+	}
+	return d.lag(r.Position, d.lastKnownPosition())
+}
+
+// syncSettled is true once every standby that should be synchronous is recorded.
+func (d *decision) syncSettled() bool {
+	if !d.State.Synchronous() {
+		return true
+	}
+	var picks []pick
+	for _, m := range d.State.Members {
+		if r, _ := d.reachable(m.ID); d.willing(m) && r.State == StateStreaming {
+			picks = append(picks, pick{Member: m})
+		}
+	}
+	sync, wanted := d.State.Sync, d.ruleFor(picks)
+	unwilling := slices.ContainsFunc(sync.Standbys, func(id string) bool {
+		m, _ := d.State.Member(id)
+		return !d.willing(m)
+	})
+	return sync.Confirmed && !unwilling && (len(picks) == 0 ||
+		sync.Count == wanted.Count && sync.Rule.Quorum == wanted.Quorum && len(sync.Standbys) == len(wanted.Standbys))
+}
+
+func (d *decision) scheduled() []Scheduled {
+	list := []Scheduled{}
+	if t := d.State.Transfer; t.ID != 0 && !t.Underway() {
+		list = append(list, Scheduled{"switchover", t.At, d.State.Names(slices.DeleteFunc([]string{t.Candidate}, func(id string) bool { return id == "" }))})
+	}
+	for _, r := range d.State.Restarts {
+		list = append(list, Scheduled{"restart", r.At, append([]string{}, r.Names...)})
+	}
+	return list
 }

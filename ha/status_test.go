@@ -12,7 +12,7 @@ func TestStatus(t *testing.T) {
 		healthy, ready bool
 		primary, text  string
 	}{
-		{"healthy", func(*scene) {}, true, true, "n1", "n2 has the most WAL"},
+		{"healthy", func(*scene) {}, true, true, "n1", "asynchronous"},
 		{"a dead standby", func(s *scene) { s.silent["n3"] = true }, false, false, "n1", "only 1 would be left"},
 		{"a standby that does not stream", func(s *scene) { s.peer("n3", func(r *Report) { r.State = StateWaiting }) },
 			false, true, "n1", "n3 is not streaming"},

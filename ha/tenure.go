@@ -11,6 +11,8 @@ type Tenure struct {
 	lease.Terms
 	// NextAt is the revision on which Terms.Next is proposed.
 	NextAt uint64 `json:"next_at,omitempty"`
+	// Unfenced has the guard keep the epoch with no deadline.
+	Unfenced bool `json:"unfenced,omitempty"`
 }
 
 // resignation is a tenure that has ended, and is not yet cleared away.
@@ -58,7 +60,10 @@ func (d *decision) reviewTenure() {
 			cause = "its guard died"
 		}
 		d.resign(cause)
+	case d.Lease.Tenure.Unfenced && !d.handsOff() && d.waited("rearm", d.ttl()):
+		d.resign("it has no lease after the pause")
 	default:
+		d.tenure.Unfenced = d.handsOff()
 		d.tenure.TTL, d.tenure.Failsafe, d.tenure.Electorate = d.ttl(), d.State.Settings.FailsafeMode, lock.Electorate
 		if d.State.Revision > d.tenure.NextAt {
 			d.tenure.Next, d.tenure.NextAt = nil, 0 // landed or void: either way the state says which
@@ -68,7 +73,7 @@ func (d *decision) reviewTenure() {
 
 // resign ends the tenure for good. From here on there are no more beats.
 func (d *decision) resign(cause string) {
-	d.resignation = resignation{epoch: d.tenure.Epoch, mustStop: d.takeover.leased}
+	d.resignation = resignation{epoch: d.tenure.Epoch, mustStop: d.takeover.leased && !d.handsOff()}
 	d.resignation.release.Handover.Cause = cause
 	d.tenure, d.handover, d.takeover = Tenure{}, handover{}, takeover{}
 	d.own.Serving = false
@@ -90,7 +95,7 @@ func (d *decision) finishResigning() bool {
 	if r.epoch == 0 {
 		return false
 	}
-	if r.mustStop || d.Lease.Tenure.Epoch == r.epoch {
+	if r.mustStop || d.Lease.Tenure.Epoch == r.epoch && !d.Lease.Tenure.Unfenced {
 		if !d.stop(true) {
 			return true
 		}
@@ -105,7 +110,7 @@ func (d *decision) finishResigning() bool {
 	}
 	// The release needs no more of the server, so without a quorum the member
 	// moves on and comes back read-only.
-	if !d.writable() {
+	if d.Server.Seen && !d.writable() || !d.Server.Up {
 		r.release.Expect = d.expect()
 		d.propose(r.release)
 	}

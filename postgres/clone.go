@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/pgha/pgha/config"
@@ -51,6 +52,12 @@ func reportProgress(progress func(string)) func(string) {
 // and returns its new path.
 func (s *Server) SetAside() (string, error) {
 	dir := s.DataDir()
+	links, _ := filepath.Glob(filepath.Join(dir, "pg_tblspc", "*"))
+	for _, link := range append(links, filepath.Join(dir, "pg_wal")) {
+		if target, err := os.Readlink(link); err == nil && !strings.HasPrefix(target, dir+"/") {
+			return "", fmt.Errorf("part of the old data is in %s, which pgha does not set aside: move that and %s away yourself", target, dir)
+		}
+	}
 	var size int64
 	err := filepath.WalkDir(dir, func(_ string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.Name() == "pg_wal" && entry.IsDir() {

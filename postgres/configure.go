@@ -14,6 +14,7 @@ import (
 
 	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/postgres/durable"
+	"github.com/pgha/pgha/postgres/facts"
 )
 
 const (
@@ -22,6 +23,9 @@ const (
 	defaultsFile = "pgha.defaults.conf"
 	managedFile  = "pgha.conf"
 	passwordFile = "pgpass"
+
+	versionParameter = "pgha.settings_version"
+	syncParameter    = "synchronous_standby_names"
 
 	generated  = "# Written by pgha, which undoes any change to this file.\n"
 	blockBegin = "# BEGIN pgha: written by pgha, which undoes any change up to the END line\n"
@@ -34,6 +38,12 @@ type Passwords struct{ Replication, Rewind string }
 // Config is all that pgha sets in a server's configuration.
 type Config struct {
 	Settings config.Settings
+	// Version is that of the settings. The server shows it once it has read them.
+	Version uint64
+	// SyncNames, if set, is synchronous_standby_names, whatever the operator says.
+	SyncNames *string
+	// Floors raise limits to what a standby needs to start.
+	Floors facts.Limits
 	// Upstream is where a standby streams from, if its Host is set.
 	Upstream Source
 }
@@ -66,7 +76,7 @@ func (s *Server) Configure(c Config) (changed bool, err error) {
 		{defaultsFile, func(string) string { return render(defaults(volume)) }},
 		{managedFile, func(string) string { return render(s.parameters(c)) }},
 		{"postgresql.conf", withIncludes},
-		{"postgresql.auto.conf", withoutManaged},
+		{"postgresql.auto.conf", func(old string) string { return withoutManaged(old, c.SyncNames != nil) }},
 		{"pg_hba.conf", func(old string) string { return withBlock(old, hbaLines(c.Settings)) }},
 		{"pg_ident.conf", func(old string) string {
 			return withBlock(old, []string{fmt.Sprintf(`pgha "%s" %s`, account.Username, agentRole)})
@@ -108,6 +118,13 @@ func (s *Server) parameters(c Config) map[string]string {
 		"primary_conninfo":         "",
 		"primary_slot_name":        c.Upstream.Slot,
 	})
+	p[versionParameter] = strconv.FormatUint(c.Version, 10)
+	if c.SyncNames != nil {
+		p[syncParameter] = *c.SyncNames
+	}
+	for name, floor := range c.Floors {
+		p[name] = strconv.Itoa(floor)
+	}
 	if c.Upstream.Host != "" {
 		p["primary_conninfo"] = s.conninfoFor(c.Upstream, replicationRole, 15*time.Second, "application_name", s.node.Name)
 	}
@@ -150,11 +167,11 @@ func withIncludes(conf string) string {
 
 // withoutManaged comments out what ALTER SYSTEM, which wins over every other
 // file, has set of pgha's own parameters.
-func withoutManaged(conf string) string {
+func withoutManaged(conf string, synchronous bool) string {
 	var text strings.Builder
 	for line := range strings.Lines(conf) {
 		name, _, _ := strings.Cut(strings.TrimSpace(strings.ReplaceAll(line, "=", " ")), " ")
-		if config.Managed(strings.ToLower(name)) {
+		if name = strings.ToLower(name); config.Managed(name) || synchronous && name == syncParameter {
 			text.WriteString("# set by pgha instead: ")
 		}
 		text.WriteString(line)

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/postgres/wal"
 )
 
@@ -23,6 +24,17 @@ type control struct {
 	minRecovery wal.Position
 	backupStart wal.LSN
 	log         wal.Dir
+	limits      facts.Limits
+}
+
+// limitFields maps the parameters that a standby must not have below its
+// primary's to their names in the control file.
+var limitFields = map[string]string{
+	"max_connections":           "max_connections setting",
+	"max_worker_processes":      "max_worker_processes setting",
+	"max_wal_senders":           "max_wal_senders setting",
+	"max_prepared_transactions": "max_prepared_xacts setting",
+	"max_locks_per_transaction": "max_locks_per_xact setting",
 }
 
 func (c control) inRecovery() bool {
@@ -57,6 +69,10 @@ func parseControl(lines []string, walDir string) (control, error) {
 		minRecovery: wal.Position{Timeline: f.number("Min recovery ending loc's timeline"), LSN: f.lsn("Minimum recovery ending location")},
 		backupStart: f.lsn("Backup start location"),
 		log:         wal.Dir{Path: walDir, SegmentSize: wal.LSN(f.number("Bytes per WAL segment")), PageSize: wal.LSN(f.number("WAL block size"))},
+	}
+	c.limits = facts.Limits{}
+	for name, field := range limitFields {
+		c.limits[name] = int(f.number(field))
 	}
 	if f.err != nil || c.log.SegmentSize == 0 || c.log.PageSize == 0 {
 		return control{}, errors.Join(errors.New("cannot make sense of the control file"), f.err)

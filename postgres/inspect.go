@@ -44,7 +44,7 @@ func (i *inspector) inspect(ctx context.Context, up bool, primaryAt wal.Position
 		return data, err
 	}
 	c := i.control
-	data.SystemID, data.Clean = c.systemID, c.clean()
+	data.SystemID, data.Clean, data.Limits = c.systemID, c.clean(), c.limits
 
 	checkpoint, redo, err := i.readLabel()
 	if err != nil {

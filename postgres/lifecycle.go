@@ -15,8 +15,9 @@ import (
 )
 
 // PrepareStart readies a stopped server, and returns how the guard should
-// start it. Unless writable, it will start as a standby.
-func (s *Server) PrepareStart(data facts.Data, writable bool) (guard.Command, error) {
+// start it. Unless writable, it will start as a standby: one that follows newer
+// timelines, unless ownTimeline.
+func (s *Server) PrepareStart(data facts.Data, writable, ownTimeline bool) (guard.Command, error) {
 	bin, err := s.BinDir()
 	if err != nil {
 		return guard.Command{}, err
@@ -38,9 +39,13 @@ func (s *Server) PrepareStart(data facts.Data, writable bool) (guard.Command, er
 			}
 		}
 	}
+	args := []string{filepath.Join(bin, "postgres"), "-D", s.DataDir()}
+	if ownTimeline && !writable {
+		args = append(args, "-c", fmt.Sprint("recovery_target_timeline=", data.Position.Timeline))
+	}
 	s.markLog()
 	return guard.Command{
-		Args:     []string{filepath.Join(bin, "postgres"), "-D", s.DataDir()},
+		Args:     args,
 		Env:      append(os.Environ(), s.stalePID()),
 		Log:      s.statePath(logFile),
 		Writable: writable,

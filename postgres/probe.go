@@ -5,6 +5,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -35,8 +38,25 @@ select json_build_object(
   'slots', (select json_agg(json_build_object('name', slot_name, 'active', active, 'restart', restart_lsn,
                                               'lost', wal_status = 'lost', 'holds_rows', xmin is not null or catalog_xmin is not null))
             from pg_replication_slots where slot_type = 'physical'),
+  'receiving', current_setting('primary_conninfo') <> '' or exists (select from pg_stat_wal_receiver),
+  'sync_names', current_setting('synchronous_standby_names'),
+  'loaded', pg_conf_load_time(),
   'slot_cap', pg_size_bytes(current_setting('max_slot_wal_keep_size')))
 from (select pg_is_in_recovery() as recovering offset 0) r`
+
+// configQuery reads every setting and file, so it runs only after a reload.
+const configQuery = `
+select json_build_object(
+  'settings', nullif(current_setting('` + versionParameter + `', true), '')::bigint,
+  'pending', (select json_agg(json_build_object('name', name, 'from', current_setting(name), 'to', coalesce(
+                (select f.setting from pg_file_settings f where lower(f.name) = lower(s.name) order by seqno desc limit 1),
+                boot_val || coalesce(' (' || unit || ')', ''), '')) order by name)
+              from pg_settings s where pending_restart),
+  'limits', (select json_object_agg(name, setting::int) from pg_settings where name = any(string_to_array($1, ' '))),
+  'errors', array(select 'pg_hba.conf, line ' || line_number || ': ' || error from pg_hba_file_rules where error is not null limit 1)
+         || array(select concat(sourcefile, ', line ', sourceline, ': ', name, ': ', error) from pg_file_settings
+                  where error is not null and not exists (select from pg_settings s where pending_restart and lower(s.name) = lower(pg_file_settings.name))
+                  limit 1))`
 
 // Probe is one look at the server.
 type Probe struct {
@@ -57,6 +77,9 @@ type Prober struct {
 	deepAt     time.Time
 	deepErr    error
 	last       facts.Data
+	// config is as of the reload at loaded.
+	config facts.Config
+	loaded string
 }
 
 // NewProber returns a prober for s.
@@ -66,7 +89,7 @@ func (s *Server) NewProber() *Prober { return &Prober{inspector: inspector{Serve
 func (p *Prober) Probe(ctx context.Context, postmaster int) Probe {
 	if postmaster != p.postmaster {
 		p.Close()
-		p.postmaster, p.deepErr, p.last = postmaster, nil, facts.Data{}
+		p.postmaster, p.deepErr, p.last, p.config, p.loaded = postmaster, nil, facts.Data{}, facts.Config{}, ""
 	}
 	var result Probe
 	var position wal.Position
@@ -128,7 +151,21 @@ func (p *Prober) query(ctx context.Context) (*facts.Live, wal.Position, error) {
 	} else if err != nil {
 		return nil, wal.Position{}, fmt.Errorf("PostgreSQL does not answer: %w", err)
 	}
-	return parseProbe(row)
+	live, position, loaded, err := parseProbe(row)
+	if err != nil {
+		return nil, position, err
+	}
+	if loaded != p.loaded {
+		names := strings.Join(slices.Collect(maps.Keys(limitFields)), " ")
+		result := p.conn.ExecParams(ctx, configQuery, [][]byte{[]byte(names)}, nil, nil, nil).Read()
+		var config facts.Config
+		// On a failure the last answer stands, and the next probe asks again.
+		if result.Err == nil && json.Unmarshal(result.Rows[0][0], &config) == nil {
+			p.config, p.loaded = config, loaded
+		}
+	}
+	live.Config = p.config
+	return live, position, nil
 }
 
 func (p *Prober) fetch(ctx context.Context) (row []byte, err error) {
@@ -147,28 +184,30 @@ func (p *Prober) fetch(ctx context.Context) (row []byte, err error) {
 	return nil, err
 }
 
-func parseProbe(row []byte) (*facts.Live, wal.Position, error) {
+func parseProbe(row []byte) (live *facts.Live, position wal.Position, loaded string, err error) {
 	var r struct {
-		Primary           bool
-		Flushed, Replayed wal.LSN
-		Segment           string
-		Upstream          facts.Address
-		Standbys          []facts.Standby
-		Slots             []facts.Slot
-		SlotCap           int64 `json:"slot_cap"`
+		Primary, Receiving bool
+		SyncNames          string `json:"sync_names"`
+		Loaded             string
+		Flushed, Replayed  wal.LSN
+		Segment            string
+		Upstream           facts.Address
+		Standbys           []facts.Standby
+		Slots              []facts.Slot
+		SlotCap            int64 `json:"slot_cap"`
 	}
-	position := wal.Position{}
-	err := json.Unmarshal(row, &r)
+	err = json.Unmarshal(row, &r)
 	if err == nil && r.Primary {
 		position.LSN = r.Flushed
 		_, err = fmt.Sscanf(r.Segment, "%08X", &position.Timeline)
 	}
 	if err != nil {
-		return nil, wal.Position{}, fmt.Errorf("cannot make sense of PostgreSQL's answer: %w", err)
+		return nil, wal.Position{}, "", fmt.Errorf("cannot make sense of PostgreSQL's answer: %w", err)
 	}
 	return &facts.Live{
 		Primary: r.Primary, Replayed: r.Replayed, Upstream: r.Upstream, Standbys: r.Standbys, Slots: r.Slots, SlotCap: r.SlotCap,
-	}, position, nil
+		Receiving: r.Receiving, SyncNames: r.SyncNames,
+	}, position, r.Loaded, nil
 }
 
 // Close ends the session.

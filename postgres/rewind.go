@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/google/renameio/v2"
+
 	"github.com/pgha/pgha/postgres/durable"
 	"github.com/pgha/pgha/postgres/wal"
 )
@@ -91,35 +93,57 @@ func (s *Server) Rewind(ctx context.Context, source Source, saved wal.Position, 
 	return copyOwnFiles(kept, s.DataDir())
 }
 
-// copyOwnFiles copies what an operator keeps in a data directory: configuration,
-// certificates and the like.
+// copyOwnFiles copies what is not the database in a data directory: the
+// configuration, certificates, logs and whatever else an operator keeps there.
+// It leaves the originals writable, or pg_rewind would fail halfway.
 func copyOwnFiles(from, to string) error {
-	const maxSize = 1 << 20
 	notOwn := []string{
-		"PG_VERSION", pidFile, "postmaster.opts", "current_logfiles", backupLabel, backupLabel + ".old", "backup_manifest",
-		"tablespace_map", "tablespace_map.old", standbySignal, recoverySignal, promoteSignal, "base", "global", "log",
+		pidFile, "postmaster.opts", "current_logfiles", backupLabel, backupLabel + ".old", "backup_manifest",
+		"tablespace_map", "tablespace_map.old", standbySignal, recoverySignal, promoteSignal, "base", "global",
+		"pg_commit_ts", "pg_dynshmem", "pg_logical", "pg_multixact", "pg_notify", "pg_replslot", "pg_serial", "pg_snapshots",
+		"pg_stat", "pg_stat_tmp", "pg_subtrans", "pg_tblspc", "pg_twophase", "pg_wal", "pg_xact",
 	}
 	return filepath.WalkDir(from, func(path string, entry fs.DirEntry, err error) error {
 		if err != nil {
 			return err
 		}
 		name, _ := filepath.Rel(from, path)
-		skip := slices.Contains(notOwn, name) || strings.HasPrefix(name, "pg_") && !entry.Type().IsRegular()
+		target := filepath.Join(to, name)
+		// PG_VERSION, and the PG_15_... of a tablespace that lies in the data directory.
+		skip := slices.Contains(notOwn, name) || strings.HasPrefix(entry.Name(), "PG_")
 		switch {
 		case entry.IsDir() && skip:
 			return fs.SkipDir
 		case entry.IsDir():
-			return durable.Mkdir(filepath.Join(to, name))
-		case skip || !entry.Type().IsRegular():
-			return nil
+			return durable.Mkdir(target)
+		case skip:
+		case entry.Type() == fs.ModeSymlink:
+			return copyLink(path, target)
+		case entry.Type().IsRegular():
+			return copyOwnFile(path, target)
 		}
-		info, err := entry.Info()
-		if err != nil || info.Size() > maxSize {
-			return err
-		}
-		if err := durable.CopyFile(path, filepath.Join(to, name)); err != nil {
-			return err
-		}
-		return os.Chmod(filepath.Join(to, name), info.Mode().Perm())
+		return nil
 	})
+}
+
+func copyOwnFile(from, to string) error {
+	info, err := os.Stat(from)
+	if err != nil {
+		return err
+	}
+	if err := durable.CopyFile(from, to); err != nil {
+		return err
+	}
+	if mode := info.Mode().Perm(); mode&0o200 == 0 {
+		_ = os.Chmod(from, mode|0o200) // if it is not ours, pg_rewind will say so
+	}
+	return os.Chmod(to, info.Mode().Perm())
+}
+
+func copyLink(from, to string) error {
+	destination, err := os.Readlink(from)
+	if err != nil {
+		return err
+	}
+	return renameio.Symlink(destination, to)
 }

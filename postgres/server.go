@@ -35,14 +35,21 @@ const (
 type Server struct {
 	node config.Node
 	// major picks the binaries for an empty data directory; 0 means the newest.
-	major int
+	major atomic.Int64
 	// logStart is the size of the log at the last start.
 	logStart atomic.Int64
 }
 
 // New returns the server that a node file describes. major is the cluster's
 // PostgreSQL version, or 0 if there is no cluster yet.
-func New(node config.Node, major int) *Server { return &Server{node: node, major: major} }
+func New(node config.Node, major int) *Server {
+	s := &Server{node: node}
+	s.SetMajor(major)
+	return s
+}
+
+// SetMajor notes the cluster's PostgreSQL version, which an upgrade changes.
+func (s *Server) SetMajor(major int) { s.major.Store(int64(major)) }
 
 // ClearEnvironment unsets the variables that would redirect pgha's own
 // connections, or those of the tools and the server that it starts.

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -109,6 +110,40 @@ func (s *Server) execute(ctx context.Context, postmaster int, statements ...stat
 // Checkpoint makes a checkpoint, and waits for it.
 func (s *Server) Checkpoint(ctx context.Context, postmaster int) error {
 	return s.execute(ctx, postmaster, statement{sql: "checkpoint"})
+}
+
+// Barrier returns a position past every commit that did not wait for
+// syncNames, which the server must have been told already.
+//
+// A new session proves that the postmaster has passed the reload on to all its
+// children. Backends begin to wait only when the checkpointer says so, and a
+// checkpoint that began after the reload proves that it has: the second does,
+// for certain. The position is that of a new record, which no WAL sender can
+// have sent before reading the new list.
+func (s *Server) Barrier(ctx context.Context, postmaster int, syncNames string, checkpoint bool) (wal.LSN, error) {
+	conn, err := s.connect(ctx, postmaster)
+	if err != nil {
+		return 0, err
+	}
+	defer closeSession(conn)
+	queries := []string{"show " + syncParameter, "select pg_logical_emit_message(true, 'pgha', '')", "select pg_current_wal_flush_lsn()"}
+	if checkpoint {
+		queries = slices.Insert(queries, 1, "checkpoint", "checkpoint")
+	}
+	var value string
+	for i, query := range queries {
+		result := conn.ExecParams(ctx, query, nil, nil, nil, nil).Read()
+		if result.Err != nil {
+			return 0, result.Err
+		}
+		if len(result.Rows) > 0 {
+			value = string(result.Rows[0][0])
+		}
+		if i == 0 && value != syncNames {
+			return 0, fmt.Errorf("%s is %q, not %q", syncParameter, value, syncNames)
+		}
+	}
+	return wal.ParseLSN(value)
 }
 
 // ChangeSlots drops, then creates, then advances physical replication slots.

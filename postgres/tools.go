@@ -35,7 +35,7 @@ func (s *Server) BinDir() (string, error) {
 		}
 		return dir, nil
 	}
-	wanted := cmp.Or(s.dataMajor(), s.major)
+	wanted := cmp.Or(s.dataMajor(), int(s.major.Load()))
 	for major := newestMajor; major >= oldestMajor; major-- {
 		for _, layout := range []string{"/usr/lib/postgresql/%d/bin", "/usr/pgsql-%d/bin"} {
 			if dir := fmt.Sprintf(layout, major); (wanted == 0 || major == wanted) && hasServer(dir) {
@@ -86,7 +86,7 @@ func (s *Server) CheckBinaries() (dir string, major int, err error) {
 	if major, err = binaryMajor(dir); err != nil {
 		return "", 0, err
 	}
-	switch wanted := cmp.Or(s.dataMajor(), s.major); {
+	switch wanted := cmp.Or(s.dataMajor(), int(s.major.Load())); {
 	case major < oldestMajor:
 		err = fmt.Errorf("%s holds PostgreSQL %d; pgha needs %d or later", dir, major, oldestMajor)
 	case wanted != 0 && major != wanted:

@@ -36,6 +36,15 @@ var commands = map[string]Command{
 	"promote":        Promote{},
 	"serve":          Serve{},
 	"progress":       Progress{},
+	"require":        Require{},
+	"confirm":        Confirm{},
+	"set_pause":      SetPause{},
+	"unfence":        Unfence{},
+	"refence":        Refence{},
+	"order_transfer": OrderTransfer{},
+	"end_transfer":   EndTransfer{},
+	"set_restarts":   SetRestarts{},
+	"set_settings":   SetSettings{},
 	"record":         Record{},
 }
 
@@ -70,6 +79,14 @@ func (e Expect) raiseAsHolder(c *change) error {
 		return fmt.Errorf("%s does not hold the lock", c.Name(e.From))
 	}
 	return nil
+}
+
+func (e Expect) raiseAsPrimary(c *change) error {
+	err := e.raiseAsHolder(c)
+	if err == nil && c.Primary.ID != e.From {
+		err = fmt.Errorf("%s is not the recorded primary", c.Name(e.From))
+	}
+	return err
 }
 
 type entry struct {

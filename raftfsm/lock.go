@@ -15,14 +15,24 @@ type TakeLock struct {
 	Expect
 	Process  string       `json:"process"`
 	Position wal.Position `json:"position"`
+	// Writable says that the member's server is a primary already, as it may be in pause.
+	Writable bool `json:"writable"`
 }
 
 func (t TakeLock) apply(c *change) error {
 	if err := t.raise(c); err != nil {
 		return err
 	}
-	if err := c.MayLead(t.From, t.Position); err != nil {
+	err := c.MayLead(t.From, t.Position)
+	if t.Writable {
+		err = c.MayClaim(t.From)
+	}
+	if err != nil {
 		return fmt.Errorf("%s %w", c.Name(t.From), err)
+	}
+	if t.From == c.Primary.ID || t.Writable {
+		// Its server may write at once, so having the WAL up to the release proves nothing any more.
+		c.Lock.Handover = Handover{Cause: c.Lock.Handover.Cause}
 	}
 	if c.Lock.Holder != "" && !c.Lock.Served {
 		c.Lock.PassedOver = with(c.Lock.PassedOver, c.Lock.Holder)
@@ -35,14 +45,46 @@ func (t TakeLock) apply(c *change) error {
 // MayLead applies the rules that the state itself enforces on a candidate with
 // the given WAL. The error completes a sentence that starts with its name.
 func (s *State) MayLead(id string, position wal.Position) error {
-	needed := s.Lock.Handover.Position
+	handover, unfenced := s.Lock.Handover, without(s.Unfenced, id)
+	ordered := s.Transfer.Failover && s.Transfer.Candidate == id || handover.Planned && handover.Candidate == id
 	switch {
 	case !slices.Contains(s.Lock.Electorate.Data, id):
-		return errors.New("has not been admitted by a primary yet")
-	case !position.Reaches(needed):
-		return fmt.Errorf("lacks the last primary's WAL up to %s", needed.LSN)
-	case id != s.Primary.ID && s.Paused:
+		return errNotAdmitted
+	case s.Forced(id):
+		return nil
+	case s.Transfer.Failover && s.Transfer.Candidate != id:
+		return errNotNamed
+	case !position.Reaches(handover.Position):
+		return fmt.Errorf("lacks the last primary's WAL up to %s", handover.Position.LSN)
+	case id == s.Primary.ID:
+		return nil
+	case s.Paused && !ordered:
 		return errors.New("is not promoted while the cluster is paused")
+	case !s.Paused && len(unfenced) > 0:
+		return fmt.Errorf("is not promoted past %s, which is unfenced since the pause and may be writing", s.Name(unfenced[0]))
+	case s.Synchronous() && !slices.Contains(s.Sync.Standbys, id) && (!ordered || !handover.Position.Known()):
+		return errors.New("is not a synchronous standby, and may lack commits")
+	}
+	return nil
+}
+
+var (
+	errNotAdmitted = errors.New("has not been admitted by a primary yet")
+	errNotNamed    = errors.New("is not the candidate that the operator named")
+)
+
+// Forced reports whether an operator has waived the rules for a member.
+func (s *State) Forced(id string) bool { return s.Transfer.Force && s.Transfer.Candidate == id }
+
+// MayClaim is MayLead for a member whose server is a primary already.
+func (s *State) MayClaim(id string) error {
+	switch {
+	case !slices.Contains(s.Lock.Electorate.Data, id):
+		return errNotAdmitted
+	case !s.Paused || !s.IsUnfenced(id):
+		return errors.New("may not write without a lease")
+	case s.Transfer.Underway() && s.Transfer.Candidate != id:
+		return errNotNamed
 	}
 	return nil
 }

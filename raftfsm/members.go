@@ -36,7 +36,7 @@ func (f Found) apply(c *change) error {
 	c.Lock.Electorate = lease.Electorate{Voters: []string{id}, Data: []string{id}}
 	c.Primary = Primary{ID: id, History: f.History, Position: f.Position}
 	c.Timelines = []Timeline{{ID: f.History.Current(), Member: f.Founder.Name, At: c.at}}
-	c.Sync.Mode = f.Settings.SynchronousMode
+	c.SettingsVersion, c.Sync.Confirmed = 1, true
 	c.event("init", f.Founder.Name, "%s founded the cluster %s", f.Founder.Name, f.Cluster.Name)
 	return nil
 }
@@ -142,6 +142,8 @@ func (r RemoveMember) apply(c *change) error {
 		return fmt.Errorf("%s is still needed", m.Name)
 	}
 	c.Members = slices.DeleteFunc(slices.Clone(c.Members), func(m Member) bool { return m.ID == r.ID })
+	c.Unfenced = without(c.Unfenced, r.ID)
+	c.dropRestarts(r.ID)
 	c.Departed = appendBounded(c.Departed, r.ID, maxDeparted)
 	c.event("leave", m.Name, "%s left the cluster", m.Name)
 	return nil
@@ -149,5 +151,20 @@ func (r RemoveMember) apply(c *change) error {
 
 // Needs reports whether the lock or the primary still counts on a member.
 func (s *State) Needs(id string) bool {
-	return s.Lock.Electorate.Has(id) || s.Primary.ID == id || slices.Contains(s.Sync.Standbys, id)
+	return s.Lock.Electorate.Has(id) || s.Primary.ID == id ||
+		slices.Contains(s.Sync.Standbys, id) || slices.Contains(s.Sync.Rule.Standbys, id)
+}
+
+// DataMembers finds members that run PostgreSQL by name, or with no names all of them.
+func (s *State) DataMembers(names []string) ([]Member, error) {
+	for _, name := range names {
+		if m, ok := s.Named(name); !ok {
+			return nil, fmt.Errorf("no member is named %s: see `pgha status`", name)
+		} else if m.Witness {
+			return nil, fmt.Errorf("%s is a witness, and runs no PostgreSQL", name)
+		}
+	}
+	return slices.DeleteFunc(slices.Clone(s.Members), func(m Member) bool {
+		return m.Witness || len(names) > 0 && !slices.Contains(names, m.Name)
+	}), nil
 }

@@ -16,6 +16,8 @@ type Promote struct {
 	History  wal.History  `json:"history"`
 	Position wal.Position `json:"position"`
 	Timeline uint32       `json:"timeline"`
+	// Rule is what its first commits will wait for.
+	Rule Rule `json:"rule"`
 }
 
 func (p Promote) apply(c *change) error {
@@ -34,9 +36,8 @@ func (p Promote) apply(c *change) error {
 		shared = min(shared, c.Primary.Shared)
 	}
 	c.Primary = Primary{ID: p.From, History: p.History, Reserved: p.Timeline, Shared: shared, Position: p.Position}
-	c.Sync.Standbys = nil
-	c.Lock.Handover.Position = wal.Position{}
-	return nil
+	c.Lock.Handover = Handover{Cause: c.Lock.Handover.Cause}
+	return c.require(Sync{}, p.Rule)
 }
 
 // Serve notes that the recorded primary takes writes, and where its timeline began.
@@ -44,17 +45,59 @@ type Serve struct {
 	Expect
 	History  wal.History  `json:"history"`
 	Position wal.Position `json:"position"`
+	// Adopt, if set, records an unfenced server that pgha did not promote.
+	Adopt *Database `json:"adopt,omitempty"`
 	// Kind and Message make the event, if there is one.
 	Kind    string `json:"kind"`
 	Message string `json:"message"`
+}
+
+// Database identifies the data of an adopted primary.
+type Database struct {
+	SystemID string `json:"system_id"`
+	Major    int    `json:"major"`
+}
+
+func (s Serve) adopt(c *change) error {
+	timeline := s.History.Current()
+	switch {
+	case !c.IsUnfenced(s.From):
+		return errors.New("only a pause lets a server become the primary by hand")
+	case s.Adopt.SystemID == c.Cluster.SystemID:
+		c.Timelines = slices.DeleteFunc(slices.Clone(c.Timelines), func(t Timeline) bool { return t.ID == timeline })
+		c.Primary.Shared = min(c.Primary.Shared, timeline)
+	case c.Primary.ID != s.From:
+		return errors.New("only the recorded primary may bring another database")
+	default:
+		c.Cluster.SystemID, c.Cluster.Major, c.Timelines, c.Primary.Shared = s.Adopt.SystemID, s.Adopt.Major, nil, 0
+		c.event("upgrade", c.Name(s.From), "the database is now %s, of PostgreSQL %d; each standby needs a reinit", s.Adopt.SystemID, s.Adopt.Major)
+	}
+	c.Timelines = append(c.Timelines, Timeline{timeline, c.Lock.Epoch, c.Name(s.From), c.at})
+	c.Primary.ID = s.From
+	return c.require(Sync{}, Rule{})
 }
 
 func (s Serve) apply(c *change) error {
 	if err := s.raiseAsHolder(c); err != nil {
 		return err
 	}
+	if s.Adopt != nil {
+		if err := s.adopt(c); err != nil {
+			return err
+		}
+	}
 	if c.Primary.ID != s.From {
 		return errors.New("only the recorded primary may serve")
+	}
+	if s.Adopt == nil && s.History.Current() < c.Primary.Reserved {
+		return fmt.Errorf("the primary is not on timeline %d yet", c.Primary.Reserved)
+	}
+	switch t := c.Transfer; {
+	case t.ID == 0 || t.From == s.From && t.Candidate != s.From:
+	case t.Candidate == s.From || t.Candidate == "" && c.Lock.Handover.Cause == CauseSwitchover:
+		c.Transfer = Transfer{}
+	default:
+		c.endTransfer(c.Name(s.From) + " became the primary")
 	}
 	c.Primary.History, c.Primary.Position, c.Primary.Reserved = s.History, s.Position, 0
 	c.Lock.Served, c.Lock.PassedOver, c.Lock.Handover = true, nil, Handover{}

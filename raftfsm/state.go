@@ -23,14 +23,21 @@ type State struct {
 	// Revision rises with every change that safety rests on; see Expect.
 	Revision uint64 `json:"revision"`
 
-	Cluster  Cluster         `json:"cluster"`
-	Settings config.Settings `json:"settings"`
-	Members  []Member        `json:"members"` // by name
-	Departed []string        `json:"departed"`
-	Lock     Lock            `json:"lock"`
-	Primary  Primary         `json:"primary"`
-	Sync     Sync            `json:"sync"`
-	Paused   bool            `json:"paused"`
+	Cluster         Cluster         `json:"cluster"`
+	Settings        config.Settings `json:"settings"`
+	SettingsVersion uint64          `json:"settings_version"`
+	Members         []Member        `json:"members"` // by name
+	Departed        []string        `json:"departed"`
+	Lock            Lock            `json:"lock"`
+	Primary         Primary         `json:"primary"`
+	Sync            Sync            `json:"sync"`
+	Paused          bool            `json:"paused"`
+	Unfenced        []string        `json:"unfenced"`
+
+	Transfer Transfer `json:"transfer"`
+	// CalledOff is the last Transfer that came to nothing.
+	CalledOff EndTransfer `json:"called_off"`
+	Restarts  []Restart   `json:"restarts"`
 
 	// Timelines lists every timeline that a promotion has reserved, whether or
 	// not it lasted, oldest first.
@@ -111,12 +118,6 @@ type Primary struct {
 	Position wal.Position `json:"position"`
 }
 
-// Sync says which standbys hold every acknowledged commit.
-type Sync struct {
-	Mode     config.SyncMode `json:"mode"`
-	Standbys []string        `json:"standbys"`
-}
-
 // Timeline records who reserved a timeline number.
 type Timeline struct {
 	ID     uint32    `json:"id"`
@@ -150,11 +151,20 @@ func (s *State) Name(id string) string {
 	return "a former member"
 }
 
+// Names gives the Name of each id.
+func (s *State) Names(ids []string) []string {
+	names := make([]string, len(ids))
+	for i, id := range ids {
+		names[i] = s.Name(id)
+	}
+	return names
+}
+
 // LastTimeline is the highest timeline number that has been used up.
 func (s *State) LastTimeline() uint32 {
 	last := s.Primary.History.Current()
-	if n := len(s.Timelines); n > 0 {
-		last = max(last, s.Timelines[n-1].ID)
+	for _, t := range s.Timelines {
+		last = max(last, t.ID)
 	}
 	return last
 }
@@ -173,4 +183,9 @@ func with(list []string, id string) []string {
 		return list
 	}
 	return append(slices.Clone(list), id)
+}
+
+// without returns list less id, leaving list as it is.
+func without(list []string, id string) []string {
+	return slices.DeleteFunc(slices.Clone(list), func(other string) bool { return other == id })
 }

@@ -24,7 +24,7 @@ func demoCommand() *cli.Command {
 			signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // clean up even when piped into head
 			ctx, stop := signal.NotifyContext(c.Context, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 			defer stop()
-			return demo.Run(ctx, demo.Options{Keep: c.Bool("keep"), Out: c.App.Writer})
+			return demo.Run(ctx, demo.Options{Keep: c.Bool("keep"), Synchronous: true, Out: c.App.Writer})
 		},
 	}
 }

@@ -62,10 +62,16 @@ func execute(args []string, stdout, stderr io.Writer) int {
 
 func commands() []*cli.Command {
 	return []*cli.Command{
-		runCommand(), initCommand(), joinCommand(), leaveCommand(),
-		statusCommand(), eventsCommand(),
-		rewindCommand(), reinitCommand(),
-		{Name: "config", Usage: "check this node's configuration", Action: needSubcommand, Subcommands: []*cli.Command{checkCommand()}},
+		runCommand(),
+		plain(agent.Init, "found a cluster on this node, with a new database or the one that is there", ""),
+		joinCommand(), leaveCommand(),
+		statusCommand(), eventsCommand(), historyCommand(), dsnCommand(),
+		switchoverCommand(), failoverCommand(),
+		plain(agent.Pause, "leave the servers to the operator: no failover, no fence, no restart", ""),
+		plain(agent.Resume, "end a pause", ""),
+		restartCommand(),
+		plain(agent.Reload, "read the node file's tags and PostgreSQL's files again, here or on the named members", "[NAME...]"),
+		rewindCommand(), reinitCommand(), configCommand(),
 		demoCommand(),
 		{Name: "secret", Usage: "print a new secret for the secret file", Action: printer(config.NewSecret)},
 		{Name: "version", Usage: "print the version", Action: printer(func() string {

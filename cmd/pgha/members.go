@@ -7,14 +7,6 @@ import (
 	"github.com/pgha/pgha/ha/agent"
 )
 
-func initCommand() *cli.Command {
-	return &cli.Command{
-		Name: "init", Usage: "found a cluster on this node, with a new database or the one that is there",
-		Flags:  waitFlags(),
-		Action: func(c *cli.Context) error { return carryOut(c, agent.Init, agent.Order{}) },
-	}
-}
-
 func joinCommand() *cli.Command {
 	return &cli.Command{
 		Name: "join", Usage: "join a cluster through any of its members", ArgsUsage: "ADDRESS...",

@@ -32,8 +32,9 @@ func guardCommand() *cli.Command {
 
 func run(c *cli.Context) error {
 	// A log reader that goes away must not take the agent with it.
-	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE, syscall.SIGHUP)
-	restartSignal := make(chan os.Signal, 1)
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	reload, restartSignal := make(chan os.Signal, 1), make(chan os.Signal, 1)
+	signal.Notify(reload, syscall.SIGHUP)
 	signal.Notify(restartSignal, syscall.SIGUSR2)
 	ctx, stop := signal.NotifyContext(c.Context, syscall.SIGTERM, syscall.SIGINT)
 	defer stop()
@@ -67,7 +68,7 @@ func run(c *cli.Context) error {
 		}
 	}()
 	err = agent.Run(ctx, agent.Options{
-		Node: node, Secrets: secrets, Log: log, Restart: restart, Guard: []string{binary, "guard", node.StateDir},
+		Node: node, Secrets: secrets, Log: log, Restart: restart, Reload: reload, Guard: []string{binary, "guard", node.StateDir},
 	})
 	if !errors.Is(err, agent.ErrRestart) {
 		return err

@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"fmt"
 	"io"
 
 	"github.com/urfave/cli/v2"
@@ -36,6 +37,29 @@ func eventsCommand() *cli.Command {
 	}
 }
 
+func historyCommand() *cli.Command {
+	return &cli.Command{
+		Name: "history", Usage: "show the timelines that led to the primary's", Flags: []cli.Flag{formatFlag("table", "json")},
+		Action: func(c *cli.Context) error {
+			_, err := report(c, agent.History, map[string]func(io.Writer, []ha.Timeline){"table": show.History})
+			return err
+		},
+	}
+}
+
+func dsnCommand() *cli.Command {
+	return &cli.Command{
+		Name: "dsn", Usage: "print a connection string that finds the primary",
+		Action: func(c *cli.Context) error {
+			dsn, err := query[string](c, agent.DSN)
+			if err == nil {
+				_, err = fmt.Fprintln(c.App.Writer, dsn)
+			}
+			return err
+		},
+	}
+}
+
 // report prints the answer to a query in the chosen format. JSON needs no printer.
 func report[Result any](c *cli.Context, command agent.Command, printers map[string]func(io.Writer, Result)) (Result, error) {
 	result, err := query[Result](c, command)
@@ -46,8 +70,12 @@ func report[Result any](c *cli.Context, command agent.Command, printers map[stri
 		write(c.App.Writer, result)
 		return result, nil
 	}
-	encoder := json.NewEncoder(c.App.Writer)
+	return result, printJSON(c.App.Writer, result)
+}
+
+func printJSON(w io.Writer, value any) error {
+	encoder := json.NewEncoder(w)
 	encoder.SetIndent("", "  ")
 	encoder.SetEscapeHTML(false)
-	return result, encoder.Encode(result)
+	return encoder.Encode(value)
 }

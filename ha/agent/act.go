@@ -8,17 +8,11 @@ import (
 	"time"
 
 	"github.com/pgha/pgha/ha"
-	"github.com/pgha/pgha/ha/lease"
-	"github.com/pgha/pgha/postgres"
 	"github.com/pgha/pgha/raftfsm"
 )
 
-const (
-	// raftTimeout is how long one attempt at a change through Raft may take.
-	raftTimeout = 3 * time.Second
-	// recheckFiles is how often the configuration is compared with what it should be.
-	recheckFiles = 2 * time.Second
-)
+// raftTimeout is how long one attempt at a change through Raft may take.
+const raftTimeout = 3 * time.Second
 
 // act carries a plan out, and reports whether it ends the run.
 func (m *member) act(o ha.Observation, plan ha.Plan) (exit bool) {
@@ -26,9 +20,10 @@ func (m *member) act(o ha.Observation, plan ha.Plan) (exit bool) {
 		_ = m.configure(o, *plan.Setup) // the failure is recorded, and reported
 	}
 	for _, action := range plan.Actions {
+		m.reach(stepOf(action))
 		switch a := action.(type) {
 		case ha.Start:
-			m.jobs.finish(ha.JobStart, o.Now, m.start(o, *plan.Setup, a.Writable))
+			m.jobs.finish(ha.JobStart, o.Now, m.start(o, *plan.Setup, a))
 			m.watch.probeNow.send()
 		case ha.Stop:
 			m.jobs.finish("stop", o.Now, m.watch.guard().Stop(a.Immediate))
@@ -40,6 +35,18 @@ func (m *member) act(o ha.Observation, plan ha.Plan) (exit bool) {
 			m.jobs.finish("promote", o.Now, m.server.Promote(m.postmaster(), o.Data.History, a.Timeline))
 		case ha.Checkpoint:
 			m.query(ha.JobCheckpoint, m.server.Checkpoint)
+		case ha.Barrier:
+			m.query(ha.JobBarrier, func(ctx context.Context, postmaster int) error {
+				lsn, err := m.server.Barrier(ctx, postmaster, a.SyncNames, a.Checkpoint)
+				m.jobs.update(ha.JobBarrier, func(job *ha.Job) { job.Key, job.LSN = a.Key, lsn })
+				return err
+			})
+		case ha.Accept:
+			m.request.Store(nil)
+			m.wakeup.send()
+		case ha.RunRestart:
+			expect := raftfsm.Expect{Revision: o.State.Revision, From: m.id}
+			m.jobs.start(ha.JobSchedule, func(ctx context.Context, _ func(string)) error { return m.runScheduled(ctx, expect, a.Restart) })
 		case ha.Slots:
 			m.query(ha.JobSlots, func(ctx context.Context, postmaster int) error {
 				return m.server.ChangeSlots(ctx, postmaster, a.Drop, a.Create, a.Advance)
@@ -92,44 +99,13 @@ func (m *member) throughRaft(kind ha.JobKind, change func(context.Context) error
 	})
 }
 
-// setup is the configuration last written. It belongs to the loop.
-type setup struct {
-	config    postgres.Config
-	checked   lease.Instant
-	reloadDue bool
-}
-
-func (m *member) configure(o ha.Observation, wanted ha.Setup) (err error) {
-	s := &m.setup
-	config := postgres.Config{Settings: o.State.Settings, Upstream: source(wanted)}
-	if !o.Server.Up || !reflect.DeepEqual(config, s.config) || o.Now.Sub(s.checked) > recheckFiles {
-		var changed bool
-		changed, err = m.server.Configure(config)
-		// The last agent may have died between writing and reloading.
-		s.reloadDue = s.reloadDue || changed || s.checked == 0
-		s.config, s.checked = config, o.Now
-		m.jobs.finish(ha.JobConfigure, o.Now, err)
+// stepOf names an action, for reach.
+func stepOf(action ha.Action) string {
+	var step any = action
+	if propose, ok := action.(ha.Propose); ok {
+		if step = propose.Command; reflect.TypeOf(step) == reflect.TypeFor[raftfsm.Promote]() {
+			return "Reserve"
+		}
 	}
-	if s.reloadDue && (!o.Server.Up || m.server.Reload(m.postmaster())) {
-		s.reloadDue = false
-	}
-	return err
-}
-
-func source(setup ha.Setup) postgres.Source {
-	return postgres.Source{Host: setup.Upstream.Host, Port: setup.Upstream.Port, Slot: setup.Slot}
-}
-
-func (m *member) start(o ha.Observation, setup ha.Setup, writable bool) error {
-	if err := m.record.setWork(ha.Work{Stage: ha.StageWhole}); err != nil {
-		return err
-	}
-	if err := m.configure(o, setup); err != nil {
-		return err
-	}
-	command, err := m.server.PrepareStart(o.Data, writable)
-	if err != nil {
-		return err
-	}
-	return m.watch.guard().Start(m.server.DataDir(), command)
+	return reflect.TypeOf(step).Name()
 }

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -24,11 +25,12 @@ import (
 
 // The names in state_dir.
 const (
-	lockFile    = "agent.lock"
-	controlFile = "agent.sock"
-	recordFile  = "node.json"
-	raftDir     = "raft"
-	promiseFile = "raft/promise.json"
+	lockFile     = "agent.lock"
+	controlFile  = "agent.sock"
+	recordFile   = "node.json"
+	lastGoodFile = "last-good.json"
+	raftDir      = "raft"
+	promiseFile  = "raft/promise.json"
 )
 
 // ErrRestart is how Run ends after a request on Options.Restart.
@@ -46,6 +48,8 @@ type Options struct {
 	Guard []string
 	// Restart makes Run return ErrRestart and leave the server and its guard running.
 	Restart <-chan struct{}
+	// Reload does what `pgha reload` does.
+	Reload <-chan os.Signal
 }
 
 type agent struct {
@@ -54,6 +58,7 @@ type agent struct {
 	ctx     context.Context
 	process string
 	record  *record
+	tags    atomic.Pointer[config.Tags]
 	keys    *transport.Keys
 	port    *transport.Port
 
@@ -68,6 +73,8 @@ type agent struct {
 func Run(ctx context.Context, options Options) error {
 	a := &agent{Options: options, ctx: ctx, process: rand.Text()[:12], entered: make(chan struct{}, 1)}
 	postgres.ClearEnvironment()
+	a.tags.Store(&options.Node.Tags)
+	go a.reloadOnSignal()
 	if err := durable.Mkdir(a.Node.StateDir); err != nil {
 		return fmt.Errorf("%w: cannot make state_dir: %w", ErrConfig, err)
 	}
@@ -132,7 +139,7 @@ func (a *agent) path(name string) string { return filepath.Join(a.Node.StateDir,
 
 // self is this node as its node file describes it.
 func (a *agent) self() raftfsm.Node {
-	node := raftfsm.Node{ID: a.record.get().ID, Name: a.Node.Name, Address: a.Node.Advertise, Witness: a.Node.Witness, Tags: a.Node.Tags}
+	node := raftfsm.Node{ID: a.record.get().ID, Name: a.Node.Name, Address: a.Node.Advertise, Witness: a.Node.Witness, Tags: *a.tags.Load()}
 	if !node.Witness {
 		node.Host, node.Port = a.Node.Host(), a.Node.Postgres.Port
 	}

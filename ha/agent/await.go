@@ -99,3 +99,57 @@ func (m *member) check(ctx context.Context, refusal func(view) error) (err error
 	})
 	return err
 }
+
+// change commits the command that plan makes of a view, and plans again if the
+// state has moved on. A nil command means nothing to do.
+func (m *member) change(ctx context.Context, plan func(view) (raftfsm.Command, error)) (wrote bool, err error) {
+	for {
+		var command raftfsm.Command
+		if err := m.catchUp(ctx); err != nil {
+			return false, err
+		}
+		err := m.check(ctx, func(v view) (err error) {
+			command, err = plan(v)
+			return err
+		})
+		if err != nil || command == nil {
+			return wrote, err
+		}
+		// A conflict may be this very command, landed by an earlier attempt.
+		wrote = true
+		if err := m.commit(ctx, command); !errors.Is(err, raftfsm.ErrConflict) {
+			return true, err
+		}
+	}
+}
+
+// catchUp waits until the view shows all that this member has stored.
+func (m *member) catchUp(ctx context.Context) error {
+	index := m.store.State().Index
+	return poll(ctx, func() (bool, error) { return m.view().State.Index >= index, m.running.Err() })
+}
+
+// awaitMembers waits until every reachable member with data has seen the
+// current state and is done, and returns the names of the others.
+func (m *member) awaitMembers(ctx context.Context, progress func(string), done func(view, raftfsm.Member, ha.Report) bool) (away []string, err error) {
+	index := m.store.State().Index
+	err = m.await(ctx, progress, func(v view) (string, error) {
+		members, _ := v.State.DataMembers(nil)
+		away = nil
+		for _, member := range members {
+			if r, reachable := v.reportOf(member.ID); !reachable {
+				away = append(away, member.Name)
+			} else if r.Index < index || !done(v, member, r) {
+				return "waiting for " + member.Name, nil
+			}
+		}
+		return "", nil
+	})
+	return away, err
+}
+
+func (v view) reportOf(id string) (ha.Report, bool) { return v.ReportOf(id, v.report) }
+
+func (v view) expect() raftfsm.Expect {
+	return raftfsm.Expect{Revision: v.State.Revision, From: v.Self.ID}
+}

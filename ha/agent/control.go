@@ -18,15 +18,29 @@ import (
 // Command names something that the agent can be told to do or to tell.
 type Command string
 
-// The commands. Status gives an ha.Status, Events a list of raftfsm.Event, and the others an Outcome.
+// The commands that only read, and what they give.
 const (
-	Status Command = "status"
-	Events Command = "events"
-	Init   Command = "init"
-	Join   Command = "join"
-	Leave  Command = "leave"
-	Rewind Command = "rewind"
-	Reinit Command = "reinit"
+	Status       Command = "status"        // ha.Status
+	Events       Command = "events"        // []raftfsm.Event
+	History      Command = "history"       // []ha.Timeline
+	DSN          Command = "dsn"           // string
+	ShowSettings Command = "show_settings" // Settings
+)
+
+// The commands that give an Outcome.
+const (
+	Init        Command = "init"
+	Join        Command = "join"
+	Leave       Command = "leave"
+	Switchover  Command = "switchover"
+	Failover    Command = "failover"
+	Pause       Command = "pause"
+	Resume      Command = "resume"
+	Restart     Command = "restart"
+	Reload      Command = "reload"
+	Rewind      Command = "rewind"
+	Reinit      Command = "reinit"
+	SetSettings Command = "set_settings"
 )
 
 // Order holds the arguments of a command.
@@ -37,6 +51,23 @@ type Order struct {
 	DryRun bool `json:"dry_run,omitempty"`
 	// NoWait returns as soon as the effect is under way.
 	NoWait bool `json:"no_wait,omitempty"`
+
+	// The rest are the flags of the same names.
+	At      time.Time `json:"at,omitzero"`
+	Cancel  bool      `json:"cancel,omitempty"`
+	Force   bool      `json:"force,omitempty"`
+	Pending bool      `json:"pending,omitempty"`
+	Rolling bool      `json:"rolling,omitempty"`
+
+	// Settings are the new ones, with the version that they were made from.
+	Settings *Settings `json:"settings,omitempty"`
+}
+
+func (o Order) name() string {
+	if len(o.Names) == 0 {
+		return ""
+	}
+	return o.Names[0]
 }
 
 // Outcome is what came of a command, or in a dry run what would.
@@ -76,21 +107,34 @@ var errNoCluster = errors.New("this node is not in a cluster: run `pgha init` to
 
 func (a *agent) controlMethods() rpc.Methods {
 	return rpc.Methods{
-		string(Status): rpc.Handle(a.status),
-		string(Events): asMember(a, (*member).listEvents),
-		string(Init):   rpc.Handle(a.found),
-		string(Join):   rpc.Handle(a.join),
-		string(Leave):  rpc.Handle(a.leave),
-		string(Rewind): asMember(a, relay(Rewind)),
-		string(Reinit): asMember(a, relay(Reinit)),
+		string(Status):       rpc.Handle(a.status),
+		string(Events):       asMember(a, (*member).listEvents),
+		string(History):      asMember(a, (*member).history),
+		string(DSN):          asMember(a, (*member).dsn),
+		string(ShowSettings): asMember(a, (*member).showSettings),
+		string(SetSettings):  asMember(a, (*member).configureCluster),
+		string(Switchover):   asMember(a, (*member).switchover),
+		string(Failover):     asMember(a, (*member).failover),
+		string(Pause):        asMember(a, setPause(true)),
+		string(Resume):       asMember(a, setPause(false)),
+		string(Restart):      asMember(a, (*member).restartMembers),
+		string(Reload):       asMember(a, (*member).reloadMembers),
+		string(Init):         rpc.Handle(a.found),
+		string(Join):         rpc.Handle(a.join),
+		string(Leave):        rpc.Handle(a.leave),
+		string(Rewind):       asMember(a, relay(Rewind)),
+		string(Reinit):       asMember(a, relay(Reinit)),
 	}
 }
 
 // peerMethods are the calls that a member serves to other members.
 func (m *member) peerMethods() rpc.Methods {
 	methods := rpc.Methods{
-		string(Rewind): rpc.Handle(m.serveRequest(ha.RequestRewind, ha.JobRewind)),
-		string(Reinit): rpc.Handle(m.serveRequest(ha.RequestReinit, ha.JobClone)),
+		string(Rewind):      rpc.Handle(m.serveRequest(ha.RequestRewind, ha.JobRewind)),
+		string(Reinit):      rpc.Handle(m.serveRequest(ha.RequestReinit, ha.JobClone)),
+		string(Restart):     rpc.Handle(m.serveRequest(ha.RequestRestart, ha.JobStart)),
+		string(Reload):      rpc.Handle(m.serveReload),
+		methodCheckSettings: rpc.Handle(m.checkSettings),
 	}
 	maps.Copy(methods, m.store.Methods())
 	return methods
@@ -107,7 +151,9 @@ func (a *agent) current(ctx context.Context) (m *member, err error) {
 	return m, err
 }
 
-func asMember[Result any](a *agent, serve func(*member, context.Context, Order, func(string)) (Result, error)) rpc.Handler {
+type memberCommand[Result any] = func(*member, context.Context, Order, func(string)) (Result, error)
+
+func asMember[Result any](a *agent, serve memberCommand[Result]) rpc.Handler {
 	return rpc.Handle(func(ctx context.Context, order Order, progress func(string)) (result Result, err error) {
 		m, err := a.current(ctx)
 		if err != nil {
@@ -118,47 +164,22 @@ func asMember[Result any](a *agent, serve func(*member, context.Context, Order, 
 }
 
 // relay passes a command on to the member that it names, which may be this one.
-func relay(command Command) func(*member, context.Context, Order, func(string)) (Outcome, error) {
+func relay(command Command) memberCommand[Outcome] {
 	return func(m *member, ctx context.Context, order Order, progress func(string)) (Outcome, error) {
-		if len(order.Names) != 1 {
-			return Outcome{}, errors.New("name one member")
-		}
-		target, ok := m.store.State().Named(order.Names[0])
+		target, ok := m.store.State().Named(order.name())
 		if !ok {
-			return Outcome{}, fmt.Errorf("no member is named %s: see `pgha status`", order.Names[0])
+			return Outcome{}, fmt.Errorf("no member is named %s: see `pgha status`", order.name())
 		}
-		conn, err := m.port.Dial(ctx, target.Address, target.ID, transport.Calls)
-		if err != nil {
-			return Outcome{}, fmt.Errorf("cannot reach the agent of %s: %w", target.Name, err)
-		}
-		return rpc.Call[Outcome](ctx, conn, string(command), order, progress)
+		return m.call(ctx, target, string(command), order, progress)
 	}
 }
 
-// view is the loop's last view, aged to now: a loop that is stuck must not look healthy.
-func (m *member) view() view {
-	v := *m.latest.Load()
-	v.Now = now()
-	v.report.Serving = v.report.Serving && v.Now < v.Lease.Until
-	return v
-}
-
-func (a *agent) status(ctx context.Context, _ Order, _ func(string)) (ha.Status, error) {
-	m, err := a.current(ctx)
-	if errors.Is(err, errNoCluster) {
-		return ha.Status{
-			Cluster: a.Node.Cluster, Member: a.Node.Name, Members: []ha.MemberStatus{},
-			Failover: ha.Failover{Reason: "there is no cluster"}, Warnings: []string{err.Error()},
-		}, nil
-	} else if err != nil {
-		return ha.Status{}, err
+func (m *member) call(ctx context.Context, target raftfsm.Member, method string, order Order, progress func(string)) (Outcome, error) {
+	conn, err := m.port.Dial(ctx, target.Address, target.ID, transport.Calls)
+	if err != nil {
+		return Outcome{}, fmt.Errorf("cannot reach the agent of %s: %w", target.Name, err)
 	}
-	v := m.view()
-	return ha.Assess(v.Observation, v.report), nil
-}
-
-func (m *member) listEvents(context.Context, Order, func(string)) ([]raftfsm.Event, error) {
-	return m.store.State().Events, nil
+	return rpc.Call[Outcome](ctx, conn, method, order, progress)
 }
 
 // Running reports whether an agent answers for stateDir.

@@ -6,7 +6,6 @@ import (
 	"github.com/pgha/pgha/raftfsm"
 )
 
-
 func (m *member) note(kind, message string) {
 	select {
 	case m.events <- raftfsm.Event{Time: time.Now().UTC(), Kind: kind, Member: m.Node.Name, Message: message}:

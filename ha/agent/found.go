@@ -55,9 +55,6 @@ func (a *agent) foundCluster(progress func(string)) error {
 	if a.Node.Witness {
 		return errors.New("a witness cannot found a cluster: run `pgha init` on a node with data, then `pgha join` here")
 	}
-	if err := ha.Supported(a.Node.Bootstrap); err != nil {
-		return err
-	}
 	server := postgres.New(a.Node, 0)
 	if err := a.prepareFounder(server, progress); err != nil {
 		return err

@@ -38,27 +38,30 @@ func (j *jobs) start(kind ha.JobKind, work func(ctx context.Context, progress fu
 	j.state[kind], j.cancels[kind] = job, cancel
 	go func() {
 		defer cancel()
-		j.finish(kind, job.Began, work(ctx, func(text string) {
-			j.mu.Lock()
-			defer j.mu.Unlock()
-			running := j.state[kind]
-			running.Progress = text
-			j.state[kind] = running
-		}))
+		j.finish(kind, job.Began, work(ctx, func(text string) { j.update(kind, func(job *ha.Job) { job.Progress = text }) }))
 		j.wakeup.send()
 	}()
 }
 
+func (j *jobs) update(kind ha.JobKind, change func(*ha.Job)) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	job := j.state[kind]
+	change(&job)
+	j.state[kind] = job
+}
+
 // finish records an outcome, and logs a failure unless it repeats the last.
 func (j *jobs) finish(kind ha.JobKind, began lease.Instant, err error) {
-	job := ha.Job{Began: began, Ended: now()}
+	var failure string
 	if err != nil {
-		job.Err = err.Error()
+		failure = err.Error()
 	}
-	j.mu.Lock()
-	repeated := j.state[kind].Err == job.Err
-	j.state[kind] = job
-	j.mu.Unlock()
+	var repeated bool
+	j.update(kind, func(job *ha.Job) {
+		repeated = job.Err == failure
+		job.Running, job.Progress, job.Began, job.Ended, job.Err = false, "", began, now(), failure
+	})
 	if err != nil && !repeated && j.ctx.Err() == nil {
 		j.log.Warn("a step failed", "step", kind, "error", err)
 	}

@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"reflect"
@@ -51,6 +52,7 @@ func (k *keeper) hold(tenure *ha.Tenure, o ha.Observation) {
 		return
 	}
 	if k.holder == nil || k.holder.Epoch != tenure.Epoch {
+		k.m.reach("Hold")
 		resumed := o.Lease.Tenure.Epoch == tenure.Epoch
 		k.holder, k.guard, k.position = lease.NewHolder(k.m.id, k.m.process, tenure.Terms, resumed), k.m.watch.guard(), wal.Position{}
 		k.beatNow.send()
@@ -123,7 +125,7 @@ func (k *keeper) receiveBeat(from string, beat lease.Beat) {
 	k.mu.Lock()
 	at := now()
 	if h := &k.heard; beat.Epoch >= max(h.Epoch, k.m.store.State().Lock.Epoch) {
-		*h = ha.Heard{Epoch: beat.Epoch, At: at, Until: at.Add(beat.TTL), Position: wal.Later(h.Position, beat.Position)}
+		*h = ha.Heard{Epoch: beat.Epoch, At: at, Until: at.Add(beat.TTL), Position: cmp.Or(beat.Position, h.Position)}
 	}
 	ack, record := k.promiser.Receive(beat, at)
 	if record != nil && !k.storing {
@@ -177,6 +179,9 @@ func (k *keeper) arm() {
 	note, err := json.Marshal(guardNote{k.m.id, tenure})
 	if err != nil || deadline <= now() {
 		return
+	}
+	if tenure.Unfenced {
+		deadline = lease.Instant(guard.Unfenced)
 	}
 	before, _ := client.Status()
 	// A refusal shows in the guard's status, which is all that the loop goes by.

@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -10,10 +11,7 @@ import (
 
 // leave is `pgha leave`.
 func (a *agent) leave(ctx context.Context, order Order, progress func(string)) (Outcome, error) {
-	name := a.Node.Name
-	if len(order.Names) > 0 {
-		name = order.Names[0]
-	}
+	name := cmp.Or(order.name(), a.Node.Name)
 	m, err := a.current(ctx)
 	if errors.Is(err, errNoCluster) && name == a.Node.Name {
 		return unchanged("%s is not in a cluster", name)

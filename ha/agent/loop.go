@@ -78,9 +78,11 @@ func (m *member) observe() ha.Observation {
 	}
 	if m.watch != nil {
 		m.watch.observe(&o)
+		m.server.SetMajor(o.State.Cluster.Major)
+		o.Server.CanFallBack = m.setup.lastGood.differ(o.State.Settings)
 	}
 	o.Peers = m.peers.snapshot(m.gossip.Alive)
 	o.Heard, o.Lease.Acks = m.keeper.observe(o.State.Lock.Epoch)
-	o.Now = now()
+	o.Now, o.Wall = now(), time.Now()
 	return o
 }

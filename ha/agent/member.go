@@ -118,6 +118,9 @@ func (m *member) open(state *raftfsm.State) (err error) {
 	if !m.Node.Witness {
 		m.server = postgres.New(m.Node, state.Cluster.Major)
 		m.watch = newWatch(m)
+		if err := readVersioned(m.path(lastGoodFile), &m.setup.lastGood); err != nil {
+			m.Log.Warn("there is no configuration to fall back on", "error", err)
+		}
 		if err := m.server.StorePasswords(passwords(state.Cluster)); err != nil {
 			return err
 		}

@@ -81,7 +81,7 @@ func (m *member) receiveReport(from string, report ha.Report) {
 func isNews(old, report ha.Report, eager bool) bool {
 	steady := func(r ha.Report) ha.Report {
 		if !eager {
-			r.Position.LSN = 0
+			r.Position.LSN, r.Lag = 0, 0
 		}
 		r.Beat = wal.Position{}
 		return r

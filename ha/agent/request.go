@@ -7,7 +7,8 @@ import (
 	"github.com/pgha/pgha/ha"
 )
 
-// serveRequest is `pgha rewind` or `pgha reinit`, on the member that it names.
+// serveRequest is `pgha rewind`, `reinit` or `restart`, on the member that it
+// names. job is the one that shows that the request has been taken up.
 func (m *member) serveRequest(request ha.Request, job ha.JobKind) func(context.Context, Order, func(string)) (Outcome, error) {
 	return func(ctx context.Context, order Order, progress func(string)) (Outcome, error) {
 		name, since := m.Node.Name, now()
@@ -31,9 +32,10 @@ func (m *member) serveRequest(request ha.Request, job ha.JobKind) func(context.C
 		if running := m.jobs.snapshot()[job]; running.Running {
 			since = running.Began
 		} else if !m.request.CompareAndSwap(nil, &request) {
-			return Outcome{}, errors.New("another rewind or reinit of that member is about to begin")
+			return Outcome{}, errors.New("another rewind, reinit or restart of that member is about to begin")
 		}
 		defer m.request.CompareAndSwap(&request, nil)
+		m.wakeup.send()
 		err = m.await(ctx, progress, func(v view) (string, error) {
 			if j := v.Jobs[job]; j.Began < since || j.Running && !order.NoWait {
 				return v.doing(), nil
@@ -43,6 +45,10 @@ func (m *member) serveRequest(request ha.Request, job ha.JobKind) func(context.C
 		if err != nil || order.NoWait {
 			return Outcome{true, name + " has begun its " + string(request)}, err
 		}
-		return Outcome{true, name + " streams again"}, m.awaitSettled(ctx, since, progress)
+		if request != ha.RequestRestart {
+			return Outcome{true, name + " streams again"}, m.awaitSettled(ctx, since, progress)
+		}
+		m.note("restart", "PostgreSQL on "+name+" was restarted")
+		return Outcome{true, name + " restarted"}, m.await(ctx, progress, func(v view) (string, error) { return ha.RestartPending(v.Observation, v.report) })
 	}
 }

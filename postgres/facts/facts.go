@@ -29,6 +29,9 @@ type Data struct {
 	// Consistent is false for a copy that still needs WAL from elsewhere.
 	Consistent bool
 
+	// Limits are the values of the primary that a standby of this data must not be below.
+	Limits Limits
+
 	// Free and Total are the bytes of the file system that holds the WAL.
 	Free, Total int64
 }
@@ -44,6 +47,31 @@ type Live struct {
 	Slots    []Slot
 	// SlotCap is max_slot_wal_keep_size in bytes, or negative for none.
 	SlotCap int64
+	// Receiving is false once a standby has no WAL receiver, and nowhere to point one.
+	Receiving bool
+	// SyncNames is synchronous_standby_names.
+	SyncNames string
+	Config
+}
+
+// Config is what only changes when the server reads its configuration.
+type Config struct {
+	// Settings is the version of the cluster settings that it has read.
+	Settings uint64   `json:"settings"`
+	Pending  []Change `json:"pending"`
+	Limits   Limits   `json:"limits"`
+	// Errors are lines of its files that would keep it from starting.
+	Errors []string `json:"errors"`
+}
+
+// Limits holds max_connections and its kin, by name.
+type Limits map[string]int
+
+// Change is a parameter that waits for a restart.
+type Change struct {
+	Name string `json:"name"`
+	From string `json:"from"`
+	To   string `json:"to"`
 }
 
 // Address is where a server listens.

@@ -62,7 +62,7 @@ func (g *guard) arm(req request) error {
 // forget ends an epoch early. It refuses while the server that may have been
 // writable under it still has a process.
 func (g *guard) forget(epoch uint64) error {
-	if g.Up && g.Deadline != 0 {
+	if g.Up && g.Deadline != 0 && g.Deadline != Unfenced {
 		return errors.New("the server is still up")
 	}
 	g.Ended = max(g.Ended, epoch, g.Epoch)
@@ -73,7 +73,7 @@ func (g *guard) forget(epoch uint64) error {
 // setTimer points the kernel timer just behind the deadline. Killing the guard
 // would not stop an adopted server, only lose the one process that can.
 func (g *guard) setTimer() error {
-	if g.Deadline == 0 || g.Adopted || !g.Up {
+	if g.Deadline == 0 || g.Deadline == Unfenced || g.Adopted || !g.Up {
 		return g.timer.set(0)
 	}
 	return g.timer.set(g.Deadline + kernelAfter)

@@ -26,6 +26,9 @@ const (
 	kernelAfter = 80 * time.Millisecond
 )
 
+// Unfenced is the deadline that never comes. It keeps an epoch through a pause.
+const Unfenced = time.Duration(1) << 62
+
 // Now reads the clock that deadlines are set on. Unlike Go's monotonic clock,
 // it is the same in every process and keeps running during a suspend.
 func Now() time.Duration {

@@ -26,7 +26,9 @@ type Refusal string
 func (r Refusal) Error() string { return string(r) }
 
 // Is lets errors.Is find raftfsm.ErrConflict in a refusal that has crossed the network.
-func (r Refusal) Is(target error) bool { return target == raftfsm.ErrConflict && string(r) == target.Error() }
+func (r Refusal) Is(target error) bool {
+	return target == raftfsm.ErrConflict && string(r) == target.Error()
+}
 
 // ErrNoQuorum means that no Raft leader could be found to commit a command.
 var ErrNoQuorum = errors.New("there is no quorum: more than half of the voters must be up and reach each other")

@@ -11,6 +11,6 @@ import (
 // that grep finds whole events and commands can be pasted.
 func Events(w io.Writer, events []raftfsm.Event) {
 	for _, e := range events {
-		fmt.Fprintf(w, "%s  %-10s  %s\n", e.Time.Local().Format("2006-01-02 15:04:05 MST"), e.Kind, e.Message)
+		fmt.Fprintf(w, "%s  %-10s  %s\n", clock(e.Time), e.Kind, e.Message)
 	}
 }

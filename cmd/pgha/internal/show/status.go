@@ -1,6 +1,7 @@
 package show
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strconv"
@@ -43,6 +44,20 @@ func Status(w io.Writer, s ha.Status) {
 		if m.State != ha.StateRunning && m.State != ha.StateStreaming {
 			note(m.Name+": ", m.Reason)
 		}
+		var changes []string
+		for _, change := range m.PendingRestart {
+			changes = append(changes, fmt.Sprintf("%s from %s to %s", change.Name, cmp.Or(change.From, `""`), cmp.Or(change.To, `""`)))
+		}
+		if len(changes) > 0 {
+			note(m.Name+": ", "restart pending, to change "+strings.Join(changes, ", "))
+		}
+	}
+	for _, action := range s.Scheduled {
+		whom := strings.Join(action.Members, ", ")
+		if whom != "" {
+			whom = map[string]string{"switchover": " to ", "restart": " of "}[action.Kind] + whom
+		}
+		note("Scheduled: ", fmt.Sprintf("a %s%s at %s", action.Kind, whom, clock(action.At)))
 	}
 	for _, warning := range s.Warnings {
 		note("Warning: ", warning)
@@ -73,9 +88,9 @@ func outlook(s ha.Status) string {
 	case !f.Ready:
 		return fmt.Sprintf("If %s died now, NOBODY would take over: %s.", *s.Primary, f.Reason)
 	}
-	loss := "lacks none of its WAL"
-	if f.BytesAtRisk > 0 {
-		loss = "would lose " + config.FormatSize(f.BytesAtRisk) + " of WAL"
+	loss := "no commit would be lost"
+	if s.SynchronousMode == config.SyncOff {
+		loss = "the last commits could be lost: it is " + config.FormatSize(f.BytesAtRisk) + " behind"
 	}
 	return fmt.Sprintf("If %s died now, %s would take over, and %s (%s).", *s.Primary, optional(f.Candidate, ""), loss, f.Reason)
 }

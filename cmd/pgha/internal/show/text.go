@@ -6,6 +6,7 @@ import (
 	"io"
 	"strings"
 	"text/tabwriter"
+	"time"
 	"unicode/utf8"
 )
 
@@ -59,3 +60,5 @@ func optional[T any](value *T, unknown string) string {
 	}
 	return fmt.Sprint(*value)
 }
+
+func clock(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05 MST") }
