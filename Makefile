@@ -39,10 +39,10 @@ test-unit: test-deps
 	$(TEST) $$($(GO) list ./... | grep -v '/integration$$')
 
 # Everything is compiled as the caller; only the finished test binary runs as root.
-test-integration: test-deps
+test-integration: test-deps build
 	CGO_ENABLED=1 $(GO) build -race -tags halts -o bin/pgha-race ./cmd/pgha
 	$(TEST) -parallel $(PARALLEL) -timeout 25m \
-		-exec '$(SUDO) env "CI=$(CI)" "PGHA_TEST_LOGS=$(PGHA_TEST_LOGS)" "PGHA_TEST_BINARY=$(CURDIR)/bin/pgha-race"' ./integration
+		-exec '$(SUDO) env "CI=$(CI)" "PGHA_TEST_LOGS=$(PGHA_TEST_LOGS)" "PGHA_TEST_BINARY=$(CURDIR)/bin/pgha-race" "PGHA_TEST_POLL_BINARY=$(CURDIR)/bin/pgha"' ./integration
 
 lint:
 	@scripts/install-deps.sh lint

@@ -170,7 +170,7 @@ func withIncludes(conf string) string {
 func withoutManaged(conf string, synchronous bool) string {
 	var text strings.Builder
 	for line := range strings.Lines(conf) {
-		name, _, _ := strings.Cut(strings.TrimSpace(strings.ReplaceAll(line, "=", " ")), " ")
+		name, _, _ := strings.Cut(strings.TrimSpace(strings.NewReplacer("=", " ", "\t", " ").Replace(line)), " ")
 		if name = strings.ToLower(name); config.Managed(name) || synchronous && name == syncParameter {
 			text.WriteString("# set by pgha instead: ")
 		}

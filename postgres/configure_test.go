@@ -61,6 +61,10 @@ func TestEdits(t *testing.T) {
 		off    = "# set by pgha instead: "
 	)
 	ours := func(conf string) string { return withBlock(conf, []string{"ours"}) }
+	managed := func(synchronous bool) func(string) string {
+		return func(conf string) string { return withoutManaged(conf, synchronous) }
+	}
+	const syncList = "synchronous_standby_names\t= '*'\n"
 	for name, test := range map[string]struct {
 		edit      func(string) string
 		old, want string
@@ -72,8 +76,10 @@ func TestEdits(t *testing.T) {
 		"a new block":                {ours, "theirs", block + "theirs"},
 		"an old block, pushed down":  {ours, "above\n" + blockBegin + "old\n" + blockEnd + "below\n", block + "above\nbelow\n"},
 		"a block with no end":        {ours, blockBegin + "theirs\n", block + "theirs\n"},
-		"managed parameters":         {withoutManaged, "port = '1'\n  Primary_Conninfo='x'\n", off + "port = '1'\n" + off + "  Primary_Conninfo='x'\n"},
-		"other parameters":           {withoutManaged, "# port = 1\n\nwork_mem = 'port'", "# port = 1\n\nwork_mem = 'port'"},
+		"managed parameters":         {managed(false), "port = '1'\n  Primary_Conninfo='x'\n", off + "port = '1'\n" + off + "  Primary_Conninfo='x'\n"},
+		"the list, asynchronously":   {managed(false), syncList, syncList},
+		"the list, synchronously":    {managed(true), syncList, off + syncList},
+		"other parameters":           {managed(false), "# port = 1\n\nwork_mem = 'port'", "# port = 1\n\nwork_mem = 'port'"},
 	} {
 		equal(t, name, test.edit(test.old), test.want)
 		equal(t, name+", again", test.edit(test.want), test.want)

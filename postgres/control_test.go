@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/postgres/wal"
 )
 
@@ -17,6 +18,11 @@ Latest checkpoint's TimeLineID:       10
 Minimum recovery ending location:     1/4000000
 Min recovery ending loc's timeline:   11
 Backup start location:                0/0
+max_connections setting:              100
+max_worker_processes setting:         8
+max_wal_senders setting:              20
+max_prepared_xacts setting:           0
+max_locks_per_xact setting:           64
 WAL block size:                       8192
 Bytes per WAL segment:                16777216`
 
@@ -29,6 +35,9 @@ func TestParseControl(t *testing.T) {
 		checkpoint: wal.Position{Timeline: 10, LSN: 0x103000060}, redo: 0x103000028,
 		minRecovery: wal.Position{Timeline: 11, LSN: 0x104000000},
 		log:         wal.Dir{Path: "pg_wal", SegmentSize: 16 << 20, PageSize: 8192},
+		limits: facts.Limits{
+			"max_connections": 100, "max_worker_processes": 8, "max_wal_senders": 20, "max_prepared_transactions": 0, "max_locks_per_transaction": 64,
+		},
 	})
 	equal(t, "in recovery, clean", []bool{c.inRecovery(), c.clean()}, []bool{true, false})
 

@@ -139,6 +139,10 @@ func (p *Prober) checkDeep(ctx context.Context, answers bool) error {
 
 // query returns nothing, and no error, for a server that is starting or stopping.
 func (p *Prober) query(ctx context.Context) (*facts.Live, wal.Position, error) {
+	if !p.readPIDFile(p.postmaster).ready {
+		p.Close() // a smart shutdown waits for every session
+		return nil, wal.Position{}, nil
+	}
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
 	row, err := p.fetch(ctx)

@@ -33,7 +33,10 @@ func (s *Server) readPIDFile(postmaster int) pidInfo {
 	if lines[0] != strconv.Itoa(postmaster) {
 		return pidInfo{}
 	}
-	return pidInfo{written: true, ready: strings.TrimSpace(lines[7]) == "ready", port: lines[3], socketDir: lines[4]}
+	// pg_upgrade starts the server for itself with -b, and nobody else may touch it then.
+	args, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", postmaster))
+	ready := strings.TrimSpace(lines[7]) == "ready" && !strings.Contains(string(args), "\x00-b\x00")
+	return pidInfo{written: true, ready: ready, port: lines[3], socketDir: lines[4]}
 }
 
 // connect opens a session as the agent. It asks the pid file where, since a

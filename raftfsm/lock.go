@@ -127,6 +127,9 @@ func (s SetElectorate) apply(c *change) error {
 	if len(s.Electorate.Voters) == 0 || !slices.Contains(s.Electorate.Data, s.From) {
 		return errors.New("an electorate needs a voter, and its holder")
 	}
+	if slices.ContainsFunc(s.Electorate.Voters, c.Removed) {
+		return nil // the revision has risen all the same, which tells the holder that this is settled
+	}
 	c.Lock.Electorate = s.Electorate
 	return nil
 }

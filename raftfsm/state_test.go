@@ -32,17 +32,17 @@ func electorate(ids ...string) lease.Electorate { return lease.Electorate{Voters
 // c at step serving, hands over to b, and removes a.
 var life = []Command{
 	Found{Cluster{ID: "id", Name: "main"}, config.DefaultSettings(), node("a"), first, at(1, 100)},
-	TakeLock{Expect{1, "a"}, "run-a", at(1, 100)},
-	Serve{Expect{2, "a"}, first, at(1, 100), "", ""},
+	TakeLock{Expect{1, "a"}, "run-a", at(1, 100), false},
+	Serve{Expect{2, "a"}, first, at(1, 100), nil, "", ""},
 	AddMember{node("c")},
 	AddMember{node("b")},
 	MarkVoter{"b"},
 	SetElectorate{Expect{3, "a"}, electorate("a", "b")},
 	Progress{1, at(1, 300), true},
 	Release{Expect{4, "a"}, Handover{"b", at(1, 500), true, "a switchover"}, true},
-	TakeLock{Expect{5, "b"}, "run-b", at(1, 500)},
-	Promote{Expect{6, "b"}, first, at(1, 500), 2},
-	Serve{Expect{7, "b"}, second, at(2, 600), "switchover", "b took over"},
+	TakeLock{Expect{5, "b"}, "run-b", at(1, 500), false},
+	Promote{Expect{6, "b"}, first, at(1, 500), 2, Rule{}},
+	Serve{Expect{7, "b"}, second, at(2, 600), nil, "switchover", "b took over"},
 	UpdateMember{Node{ID: "c", Name: "node-c", Address: "moved.example:7432", Tags: config.Tags{Zone: "east"}}},
 	BeginLeave{"a"},
 	SetElectorate{Expect{8, "b"}, electorate("b")},
@@ -137,6 +137,11 @@ func TestAHolderThatNeverServedIsPassedOver(t *testing.T) {
 	equal(t, "released epoch", s.Lock.Released, 0)
 }
 
+func TestALateElectorateAdmitsNoFormerMember(t *testing.T) {
+	s := apply(t, after(t, serving), BeginLeave{"c"}, RemoveMember{"c"}, SetElectorate{Expect{4, "a"}, electorate("a", "b", "c")})
+	equal(t, "electorate and revision", []any{s.Lock.Electorate, s.Revision}, []any{electorate("a", "b"), uint64(5)})
+}
+
 func TestProgressNeverGoesBack(t *testing.T) {
 	equal(t, "position", apply(t, after(t, serving), Progress{Epoch: 1, Position: at(1, 200)}).Primary.Position, at(1, 300))
 }
@@ -182,19 +187,20 @@ func TestRefusals(t *testing.T) {
 		{serving, RemoveMember{"c"}, "still needed"},
 		{leaving, RemoveMember{"a"}, "still needed"},
 		{serving, TakeLock{Expect: Expect{4, "c"}}, "not been admitted"},
-		{released, TakeLock{Expect{5, "b"}, "", at(1, 499)}, "lacks the last primary's WAL"},
-		{released, TakeLock{Expect{5, "a"}, "", at(1, 499)}, "lacks the last primary's WAL"},
+		{released, TakeLock{Expect{5, "b"}, "", at(1, 499), false}, "lacks the last primary's WAL"},
+		{released, TakeLock{Expect{5, "a"}, "", at(1, 499), false}, "lacks the last primary's WAL"},
 		{serving, Release{Expect: Expect{4, "b"}}, "does not hold the lock"},
 		{released, Release{Expect: Expect{5, ""}}, "does not hold the lock"},
 		{released, Serve{Expect: Expect{5, "a"}}, "does not hold the lock"},
 		{serving, SetElectorate{Expect{4, "b"}, electorate("b")}, "does not hold the lock"},
 		{serving, SetElectorate{Expect{4, "a"}, electorate("b")}, "and its holder"},
 		{serving, SetElectorate{Expect{4, "a"}, lease.Electorate{Data: []string{"a"}}}, "needs a voter"},
-		{taken, Promote{Expect{6, "a"}, first, at(1, 500), 2}, "does not hold the lock"},
-		{taken, Promote{Expect{6, "b"}, first, at(1, 499), 2}, "lacks the last primary's WAL"},
-		{taken, Promote{Expect{6, "b"}, second, at(2, 500), 2}, "used up"},
-		{promoted, Promote{Expect{7, "b"}, first, at(1, 500), 2}, "used up"},
+		{taken, Promote{Expect{6, "a"}, first, at(1, 500), 2, Rule{}}, "does not hold the lock"},
+		{taken, Promote{Expect{6, "b"}, first, at(1, 499), 2, Rule{}}, "lacks the last primary's WAL"},
+		{taken, Promote{Expect{6, "b"}, second, at(2, 500), 2, Rule{}}, "used up"},
+		{promoted, Promote{Expect{7, "b"}, first, at(1, 500), 2, Rule{}}, "used up"},
 		{taken, Serve{Expect: Expect{6, "b"}}, "only the recorded primary"},
+		{promoted, Serve{Expect: Expect{7, "b"}, History: first}, "not on timeline 2 yet"},
 		{taken, Progress{Epoch: 1, Position: at(1, 900)}, ErrConflict.Error()},
 		{promoted, Progress{Epoch: 2, Position: at(1, 900)}, ErrConflict.Error()},
 		{whole, Progress{Epoch: 2, Position: at(1, 900)}, ErrConflict.Error()},
@@ -213,9 +219,9 @@ func TestOnlyThePrimaryLeadsInPause(t *testing.T) {
 	}
 	apply(t, s, TakeLock{Expect: Expect{4, "a"}})
 
-	s = after(t, taken)
+	s = apply(t, after(t, serving), TakeLock{Expect: Expect{4, "b"}})
 	s.Paused = true
-	if _, err := try(t, s, life[taken]); err == nil {
+	if _, err := try(t, s, Promote{Expect{5, "b"}, first, at(1, 500), 2, Rule{}}); err == nil || errors.Is(err, ErrConflict) {
 		t.Error("a standby that had the lock already was promoted")
 	}
 }
@@ -255,12 +261,13 @@ func TestBounds(t *testing.T) {
 }
 
 func TestEveryCommandRoundTrips(t *testing.T) {
+	all := slices.Concat(life, operations)
 	for kind, example := range commands {
-		if !slices.ContainsFunc(life, func(c Command) bool { return reflect.TypeOf(c) == reflect.TypeOf(example) }) {
-			t.Errorf("life has no %s command", kind)
+		if !slices.ContainsFunc(all, func(c Command) bool { return reflect.TypeOf(c) == reflect.TypeOf(example) }) {
+			t.Errorf("no test has a %s command", kind)
 		}
 	}
-	for _, command := range life {
+	for _, command := range all {
 		data, err := Encode(command, noon.In(time.FixedZone("", 3600)))
 		if err != nil {
 			t.Fatal(err)

@@ -71,7 +71,9 @@ func flagsFirst(commands []*cli.Command, args []string) []string {
 			operands = append(operands, arg)
 		}
 	}
-	if len(operands) > 0 && len(commands) == 0 {
+	if len(commands) == 0 && (slices.Contains(flags, "--help") || slices.Contains(flags, "-h")) {
+		operands = nil // they would be taken for a help topic
+	} else if len(operands) > 0 && len(commands) == 0 {
 		flags = append(flags, "--")
 	} else if len(operands) > 0 {
 		flags = nil // the command is unknown, and that is the error to report

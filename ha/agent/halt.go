@@ -4,6 +4,7 @@ package agent
 
 import (
 	"os"
+	"runtime"
 	"strings"
 	"syscall"
 )
@@ -13,7 +14,9 @@ import (
 func (a *agent) reach(step string) {
 	wanted, err := os.ReadFile(a.path("halt"))
 	if err == nil && strings.TrimSpace(string(wanted)) == step && os.Rename(a.path("halt"), a.path("halted")) == nil {
-		_ = syscall.Kill(os.Getpid(), syscall.SIGSTOP)
-		select {} // the signal takes a moment to land
+		// Sent to this very thread, the signal lands before the call returns.
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		_ = syscall.Tgkill(os.Getpid(), syscall.Gettid(), syscall.SIGSTOP)
 	}
 }

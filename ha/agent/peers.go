@@ -41,7 +41,7 @@ func (m *member) receive(from, kind string, body json.RawMessage) {
 	m.peers.mu.Lock()
 	listening := m.peers.listening
 	m.peers.mu.Unlock()
-	if !listening || m.store.State().Removed(from) {
+	if !listening {
 		return
 	}
 	switch kind {

@@ -77,8 +77,11 @@ func spawnGuard(stateDir string, argv []string) (*net.UnixConn, error) {
 	if err != nil {
 		return nil, fmt.Errorf("start the guard: %w", err)
 	}
-	exited := make(chan error, 1)
-	go func() { exited <- cmd.Wait() }()
+	exited := make(chan struct{})
+	go func() {
+		_ = cmd.Wait()
+		close(exited)
+	}()
 	for giveUp := time.After(unresponsive); ; {
 		if conn, err := dial(stateDir); err == nil {
 			return conn, nil

@@ -82,7 +82,7 @@ func (d Dir) Segments(h History, from, to LSN) []string {
 // and returns the last valid record. The zero Tail means that there is no
 // valid record at from. A server may be writing meanwhile.
 func (d Dir) Tail(from Position) (Tail, error) {
-	for timeline := d.Newest(from.Timeline); timeline >= from.Timeline; timeline-- {
+	for timeline := d.Newest(from.Timeline); timeline >= max(from.Timeline, 1); timeline-- {
 		h, err := d.History(timeline)
 		if err != nil {
 			return Tail{}, err

@@ -150,3 +150,9 @@ func TestAgainstPostgreSQL(t *testing.T) {
 		agree(t, old, firstTimeline, records[shared:])
 	})
 }
+
+func TestTailOfAnUnknownPosition(t *testing.T) {
+	if tail, err := (Dir{t.TempDir(), segmentSize, pageSize}).Tail(Position{}); tail != (Tail{}) || err != nil {
+		t.Errorf("got %v and %v", tail, err)
+	}
+}

@@ -19,8 +19,9 @@ const (
 	methodState = "raft.state"
 )
 
-// Refusal is the state's answer to a command that breaks a rule. Any other
-// error from Propose leaves open whether the command was applied.
+// Refusal is the state's answer to a command that breaks a rule. No error
+// from Propose proves that the command was not applied: even a refusal may
+// answer the repeat of an attempt whose answer was lost. Only State tells.
 type Refusal string
 
 func (r Refusal) Error() string { return string(r) }

@@ -41,9 +41,10 @@ type Gossip struct {
 	cancel context.CancelFunc
 	roster chan struct{}
 
-	mu     sync.Mutex
-	serial uint64
-	peers  map[string]*peer
+	mu       sync.Mutex
+	serial   uint64
+	peers    map[string]*peer
+	departed []string
 }
 
 // envelope adds what memberlist leaves out: who sent a message, and a place in

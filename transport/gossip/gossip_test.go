@@ -170,3 +170,12 @@ func TestOnlyTheClustersKeysOpenAPacket(t *testing.T) {
 	)
 	wantHeard(t, b, "rotated beat 1")
 }
+
+func TestAFormerMemberIsNotHeard(t *testing.T) {
+	wire, b := newTap(t), start(t, "x", "b", 1, "s")
+	b.SetMembers(nil, []string{"a"})
+	former, _ := json.Marshal(envelope{Version: messageVersion, From: "a", Order: order{1, 1}, Kind: "beat", Body: []byte("1")})
+	b.receive(former)
+	wire.deliver(b, wire.capture(start(t, "x", "c", 1, "s"), "beat", 2))
+	wantHeard(t, b, "c beat 2")
+}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net"
 	"net/netip"
+	"slices"
 	"strconv"
 	"time"
 )
@@ -25,7 +26,7 @@ type peer struct {
 
 // peer finds or adds a peer. The caller holds g.mu.
 func (g *Gossip) peer(id string) *peer {
-	if g.peers[id] == nil && id != g.cfg.Self.Node && len(g.peers) < maxPeers {
+	if g.peers[id] == nil && id != g.cfg.Self.Node && len(g.peers) < maxPeers && !slices.Contains(g.departed, id) {
 		g.peers[id] = &peer{last: map[string][]uint64{}}
 	}
 	return g.peers[id]
@@ -35,6 +36,7 @@ func (g *Gossip) peer(id string) *peer {
 func (g *Gossip) SetMembers(addresses map[string]string, departed []string) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	g.departed = departed
 	for _, id := range departed {
 		delete(g.peers, id)
 	}

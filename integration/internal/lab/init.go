@@ -74,14 +74,14 @@ func furnish() error {
 	if err := os.Mkdir(root, 0o755); err != nil {
 		return err
 	}
-	return errors.Join(installBinary(), system("ip", "link", "set", "lo", "up"))
+	return errors.Join(installBinary(3, sharedBinary), installBinary(4, pollBinary), system("ip", "link", "set", "lo", "up"))
 }
 
 // installBinary copies the inherited pgha to where any user can run it.
-func installBinary() error {
-	source := os.NewFile(3, "pgha")
+func installBinary(fd uintptr, path string) error {
+	source := os.NewFile(fd, "pgha")
 	defer source.Close()
-	target, err := os.OpenFile(sharedBinary, os.O_WRONLY|os.O_CREATE, 0o755)
+	target, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o755)
 	if err != nil {
 		return err
 	}

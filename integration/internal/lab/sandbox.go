@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"syscall"
 	"testing"
 )
@@ -20,7 +21,9 @@ const (
 	// root lies on the sandbox's private /run.
 	root         = "/run/lab"
 	sharedBinary = root + "/pgha"
-	systemPath   = "/usr/sbin:/usr/bin:/sbin:/bin"
+	// pollBinary has no race detector, which would make each look at the status four times as dear.
+	pollBinary = root + "/pgha-poll"
+	systemPath = "/usr/sbin:/usr/bin:/sbin:/bin"
 
 	sandboxFlags = syscall.CLONE_NEWNS | syscall.CLONE_NEWPID | syscall.CLONE_NEWNET | syscall.CLONE_NEWIPC
 )
@@ -54,14 +57,19 @@ func runStage(m *testing.M) (int, error) {
 }
 
 func enterSandbox() (int, error) {
-	binary, err := openBinary()
+	binary, err := openBinary("PGHA_TEST_BINARY", "-race", "-tags", "halts")
 	if err != nil {
 		return 0, err
 	}
 	defer binary.Close()
+	poll, err := openBinary("PGHA_TEST_POLL_BINARY")
+	if err != nil {
+		return 0, err
+	}
+	defer poll.Close()
 
 	cmd := reexec(stageInit)
-	cmd.ExtraFiles = []*os.File{binary}
+	cmd.ExtraFiles = []*os.File{binary, poll}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: sandboxFlags, Pdeathsig: syscall.SIGTERM}
 	// Pdeathsig follows the parent thread, not the process.
 	runtime.LockOSThread()
@@ -81,8 +89,8 @@ func reexec(stage string) *exec.Cmd {
 
 // openBinary returns the pgha under test as an open file, so that a build
 // leaves nothing on disk to clean up.
-func openBinary() (*os.File, error) {
-	if path := os.Getenv("PGHA_TEST_BINARY"); path != "" {
+func openBinary(prebuiltVar string, buildFlags ...string) (*os.File, error) {
+	if path := os.Getenv(prebuiltVar); path != "" {
 		return os.Open(path)
 	}
 	dir, err := os.MkdirTemp("", "pgha-build-")
@@ -91,7 +99,7 @@ func openBinary() (*os.File, error) {
 	}
 	defer os.RemoveAll(dir)
 	path := filepath.Join(dir, "pgha")
-	if err := system("go", "build", "-race", "-tags", "halts", "-o", path, "github.com/pgha/pgha/cmd/pgha"); err != nil {
+	if err := system("go", slices.Concat([]string{"build", "-o", path}, buildFlags, []string{"github.com/pgha/pgha/cmd/pgha"})...); err != nil {
 		return nil, err
 	}
 	return os.Open(path)

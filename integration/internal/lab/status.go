@@ -93,7 +93,7 @@ func (s Status) Warns(phrases ...string) bool {
 
 func (n *Node) decode(command string, into any) error {
 	n.c.t.Helper()
-	r := n.Pgha(command, "--format", "json")
+	r := n.Run(Command{Args: []string{pollBinary, command, "--format", "json"}})
 	if r.Code != 0 {
 		return errors.New(r.String())
 	}

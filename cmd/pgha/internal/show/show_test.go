@@ -52,11 +52,11 @@ func TestStatusTSV(t *testing.T) {
 func TestSummary(t *testing.T) {
 	ready, lossy := ha.Failover{Ready: true, Candidate: new("b")}, ha.Failover{Ready: true, Candidate: new("b"), BytesAtRisk: 2048}
 	for want, s := range map[string]ha.Status{
-		"is healthy, and PAUSED":              {Healthy: true, Paused: true},
-		"NO PRIMARY. Why: no quorum.":         {Failover: ha.Failover{Reason: "no quorum"}},
-		"b is about to take over":             {Failover: ready},
-		"b would take over, and lacks none":   {Primary: new("a"), Failover: ready},
-		"b would take over, and would lose 2": {Primary: new("a"), Failover: lossy},
+		"is healthy, and PAUSED":                         {Healthy: true, Paused: true},
+		"NO PRIMARY. Why: no quorum.":                    {Failover: ha.Failover{Reason: "no quorum"}},
+		"b is about to take over":                        {Failover: ready},
+		"b would take over, and no commit would be lost": {SynchronousMode: "on", Primary: new("a"), Failover: ready},
+		"could be lost: it is 2 kB behind":               {Primary: new("a"), Failover: lossy},
 	} {
 		if got := headline(s) + " " + outlook(s); !strings.Contains(got, want) {
 			t.Errorf("got %q, want %q", got, want)

@@ -88,9 +88,9 @@ func outlook(s ha.Status) string {
 	case !f.Ready:
 		return fmt.Sprintf("If %s died now, NOBODY would take over: %s.", *s.Primary, f.Reason)
 	}
-	loss := "no commit would be lost"
-	if s.SynchronousMode == config.SyncOff {
-		loss = "the last commits could be lost: it is " + config.FormatSize(f.BytesAtRisk) + " behind"
+	loss := "the last commits could be lost: it is " + config.FormatSize(f.BytesAtRisk) + " behind"
+	if s.SynchronousMode == config.SyncOn || s.SynchronousMode == config.SyncQuorum {
+		loss = "no commit would be lost"
 	}
 	return fmt.Sprintf("If %s died now, %s would take over, and %s (%s).", *s.Primary, optional(f.Candidate, ""), loss, f.Reason)
 }
