@@ -42,7 +42,8 @@ type Action interface{ action() }
 type (
 	// Start starts the server, as a standby unless Writable.
 	// OwnTimeline keeps a standby from aiming for a newer one.
-	Start struct{ Writable, OwnTimeline bool }
+	// CheckLimits first raises any limit that it has below its primary's.
+	Start struct{ Writable, OwnTimeline, CheckLimits bool }
 	// Stop begins a fast or an immediate shutdown.
 	Stop struct{ Immediate bool }
 	// Promote promotes the server onto a reserved timeline.

@@ -27,6 +27,8 @@ type runs struct {
 	failures int
 	failure  string
 	failedAt lease.Instant
+	// limited is true if the last run showed that the next might have too low a limit.
+	limited bool
 	// fallback is the version of the settings that the server would not start
 	// with, while it is given the last good ones instead.
 	fallback      uint64
@@ -59,6 +61,7 @@ func (d *decision) countRuns() {
 	switch {
 	case server.Up && server.Seen && server.Answers:
 		r.answered, r.failures = server.Run, 0
+		r.limited = len(server.Pending) > 0 || d.belowPrimary() != ""
 	case server.Up || server.Crash == "" || server.Run == r.counted || !server.Seen:
 	case server.Run != r.answered && start.Began != 0:
 		r.counted = server.Run
@@ -85,7 +88,9 @@ func (d *decision) start(writable bool) {
 			return
 		}
 	}
-	d.do(Start{Writable: writable, OwnTimeline: d.takeover.pinned})
+	// The check takes five runs of the server's binary, so it needs a suspicion.
+	suspect := r.failures > 0 || d.Server.CanFallBack || d.runs.limited
+	d.do(Start{Writable: writable, OwnTimeline: d.takeover.pinned, CheckLimits: suspect && !writable})
 }
 
 // stop stops the server, and reports whether it is down.

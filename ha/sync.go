@@ -202,3 +202,23 @@ func (d *decision) released() bool {
 	d.say("waits for %s to release it as a synchronous standby", primary.Name)
 	return d.waited("release", 3*time.Second)
 }
+
+// syncSettled is true once every standby that should be synchronous is recorded.
+func (d *decision) syncSettled() bool {
+	if !d.State.Synchronous() {
+		return true
+	}
+	var picks []pick
+	for _, m := range d.State.Members {
+		if r, _ := d.reachable(m.ID); d.willing(m) && r.State == StateStreaming {
+			picks = append(picks, pick{Member: m})
+		}
+	}
+	sync, wanted := d.State.Sync, d.ruleFor(picks)
+	unwilling := slices.ContainsFunc(sync.Standbys, func(id string) bool {
+		m, _ := d.State.Member(id)
+		return !d.willing(m)
+	})
+	return sync.Confirmed && !unwilling && (len(picks) == 0 ||
+		sync.Count == wanted.Count && sync.Rule.Quorum == wanted.Quorum && len(sync.Standbys) == len(wanted.Standbys))
+}

@@ -1,7 +1,12 @@
 package integration
 
 import (
+	"crypto/ed25519"
+	"crypto/x509"
 	"encoding/json"
+	"encoding/pem"
+	"math/big"
+	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -87,18 +92,18 @@ func TestServerThatCannotStartOnANewValueFallsBackAndSaysSo(t *testing.T) {
 	c := lab.Start(t, lab.Options{Nodes: 2, Witnesses: 1})
 	n1, n2, witness := trio(c)
 	createNotes(n1)
-	// There is no certificate, which only a start finds fatal.
-	set(n1, "postgresql.parameters.ssl=on")
+	// Only a start looks the group up.
+	set(n1, "postgresql.parameters.unix_socket_group=no_such_group")
 
 	for _, n := range []*lab.Node{n2, n1} {
 		// The restart may count as done or as failed, but the server must come back.
 		n.Pgha("restart", "--yes")
 		witness.WaitStatus(n.Name+" has fallen back", func(s lab.Status) bool { return s.Warns(n.Name, "last good") })
-		waitParameter("ssl", "off", n)
+		waitParameter("unix_socket_group", "", n)
 	}
 	primary := c.WaitPrimary()
 
-	primary.Pgha("config", "unset", "postgresql.parameters.ssl").Succeeds()
+	primary.Pgha("config", "unset", "postgresql.parameters.unix_socket_group").Succeeds()
 	witness.WaitStatus("the warnings are gone", func(s lab.Status) bool { return !s.Warns("last good") })
 	checkRejoined(t, c, primary)
 }
@@ -124,4 +129,25 @@ func TestReloadAndHangUpApplyTheOperatorsOwnLines(t *testing.T) {
 
 	expect(t, "agent", n2.AgentPID(), agent)
 	expect(t, "postmaster", n2.PostmasterPID(), postmaster)
+}
+
+func TestSettingsAreCheckedAgainstTheOperatorsOwnFiles(t *testing.T) {
+	t.Parallel()
+	n := lab.Start(t, lab.Options{Nodes: 1}).Nodes[0]
+	n.Pgha("config", "set", "postgresql.parameters.ssl=on").Exits(1, "server.crt")
+
+	public, private, err := ed25519.GenerateKey(nil)
+	must(t, err)
+	template := &x509.Certificate{SerialNumber: big.NewInt(1)}
+	certificate, err := x509.CreateCertificate(nil, template, template, public, private)
+	must(t, err)
+	key, err := x509.MarshalPKCS8PrivateKey(private)
+	must(t, err)
+	for name, block := range map[string]*pem.Block{"server.crt": {Type: "CERTIFICATE", Bytes: certificate}, "server.key": {Type: "PRIVATE KEY", Bytes: key}} {
+		n.WriteFile(filepath.Join(n.DataDir, name), string(pem.EncodeToMemory(block)))
+		must(t, os.Chmod(filepath.Join(n.DataDir, name), 0o600))
+	}
+
+	set(n, "postgresql.parameters.ssl=on")
+	waitParameter("ssl", "on", n)
 }

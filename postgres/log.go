@@ -69,7 +69,7 @@ func lastWords(lines []string) string {
 			continue
 		}
 		// These only point back at an earlier line.
-		if strings.Contains(text, "contains errors") || strings.HasPrefix(text, "could not load") || strings.Contains(text, "TCP/IP sockets") {
+		if strings.Contains(text, "contains errors") || strings.HasPrefix(text, "could not load pg_") || strings.HasPrefix(text, "could not load /") || strings.Contains(text, "could not create any") {
 			for j := i - 1; j >= 0; j-- {
 				if cause := message(j, "LOG"); cause != "" {
 					return text + ": " + cause

@@ -93,16 +93,18 @@ func (s *Server) Rewind(ctx context.Context, source Source, saved wal.Position, 
 	return copyOwnFiles(kept, s.DataDir())
 }
 
+// notOwn is what PostgreSQL itself keeps at the top of a data directory, but for PG_VERSION.
+var notOwn = []string{
+	pidFile, "postmaster.opts", "current_logfiles", backupLabel, backupLabel + ".old", "backup_manifest",
+	"tablespace_map", "tablespace_map.old", standbySignal, recoverySignal, promoteSignal, "base", "global",
+	"pg_commit_ts", "pg_dynshmem", "pg_logical", "pg_multixact", "pg_notify", "pg_replslot", "pg_serial", "pg_snapshots",
+	"pg_stat", "pg_stat_tmp", "pg_subtrans", "pg_tblspc", "pg_twophase", "pg_wal", "pg_xact",
+}
+
 // copyOwnFiles copies what is not the database in a data directory: the
 // configuration, certificates, logs and whatever else an operator keeps there.
 // It leaves the originals writable, or pg_rewind would fail halfway.
 func copyOwnFiles(from, to string) error {
-	notOwn := []string{
-		pidFile, "postmaster.opts", "current_logfiles", backupLabel, backupLabel + ".old", "backup_manifest",
-		"tablespace_map", "tablespace_map.old", standbySignal, recoverySignal, promoteSignal, "base", "global",
-		"pg_commit_ts", "pg_dynshmem", "pg_logical", "pg_multixact", "pg_notify", "pg_replslot", "pg_serial", "pg_snapshots",
-		"pg_stat", "pg_stat_tmp", "pg_subtrans", "pg_tblspc", "pg_twophase", "pg_wal", "pg_xact",
-	}
 	return filepath.WalkDir(from, func(path string, entry fs.DirEntry, err error) error {
 		if err != nil {
 			return err

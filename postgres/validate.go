@@ -5,9 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -28,24 +29,19 @@ func (s *Server) CheckSettings(ctx context.Context, settings config.Settings) er
 		return err
 	}
 	defer os.RemoveAll(dir)
-	conf := filepath.Join(dir, "postgresql.conf")
-	parameters := defaults(0)
-	maps.Copy(parameters, settings.Parameters)
-	err = errors.Join(os.Mkdir(filepath.Join(dir, "global"), 0o700), os.WriteFile(conf, []byte(render(parameters)), 0o600))
-	for _, name := range []string{"PG_VERSION", controlFile} {
-		err = errors.Join(err, durable.CopyFile(s.path(name), filepath.Join(dir, name)))
-	}
-	if err != nil {
+	if err := s.mirror(dir, settings); err != nil {
 		return fmt.Errorf("cannot check the parameters on %s: %w", s.node.Name, err)
 	}
 	show := "shared_memory_size"
 	if s.dataMajor() < 15 {
 		show = "max_connections"
 	}
-	lines, err := s.run(ctx, tool{name: "postgres", args: []string{"-D", dir, "-C", show}})
+	lines, err := s.run(ctx, tool{name: "postgres", args: []string{"-D", dir, "-c", "data_directory=" + dir, "-C", show}})
 	if err != nil {
 		why := cmp.Or(lastWords(lines), complaint(lines), err.Error())
-		why = strings.NewReplacer(`configuration file "`+conf+`" contains errors: `, "", ` in file "`+conf+`"`, "").Replace(why)
+		conf := filepath.Join(dir, managedFile)
+		why = strings.NewReplacer(`configuration file "`+conf+`" contains errors: `, "", dir, s.DataDir()).Replace(why)
+		why, _, _ = strings.Cut(why, ` in file "`+s.path(managedFile))
 		return fmt.Errorf("PostgreSQL on %s refuses the parameters: %s", s.node.Name, why)
 	}
 	var host unix.Sysinfo_t
@@ -58,6 +54,32 @@ func (s *Server) CheckSettings(ctx context.Context, settings config.Settings) er
 			config.FormatSize(megabytes<<20), s.node.Name, config.FormatSize(memory))
 	}
 	return nil
+}
+
+// mirror makes dir look like the data directory under other settings. The
+// operator's files are linked, so that includes and certificates are found.
+func (s *Server) mirror(dir string, settings config.Settings) error {
+	own, err := os.ReadFile(s.path("postgresql.conf"))
+	if err != nil {
+		return err
+	}
+	err = errors.Join(os.Mkdir(filepath.Join(dir, "global"), 0o700), durable.CopyFile(s.path(controlFile), filepath.Join(dir, controlFile)))
+	for name, content := range map[string]string{
+		"postgresql.conf": withIncludes(string(own)),
+		defaultsFile:      render(defaults(0)),
+		managedFile:       render(s.parameters(Config{Settings: settings})),
+	} {
+		err = errors.Join(err, os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600))
+	}
+	entries, readErr := os.ReadDir(s.DataDir())
+	for _, entry := range entries {
+		if name := entry.Name(); !slices.Contains(notOwn, name) {
+			if linkErr := os.Symlink(s.path(name), filepath.Join(dir, name)); !errors.Is(linkErr, fs.ErrExist) {
+				err = errors.Join(err, linkErr)
+			}
+		}
+	}
+	return errors.Join(err, readErr)
 }
 
 // Floors returns those of a standby's required limits that its configuration,

@@ -87,7 +87,7 @@ func (m *member) start(o ha.Observation, wanted ha.Setup, start ha.Start) error 
 	if err := m.configure(o, wanted); err != nil {
 		return err
 	}
-	if !start.Writable {
+	if start.CheckLimits {
 		s.floors = m.server.Floors(m.running, o.Data.Limits)
 		if err := m.configure(o, wanted); err != nil {
 			return err
