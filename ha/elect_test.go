@@ -125,6 +125,14 @@ func TestPromotion(t *testing.T) {
 			win(s)
 			s.commit()
 		}, "promotes", does("promote onto 3")},
+		{"but skipped only once the server has chosen its own", "n2", func(s *scene) {
+			s.State.Timelines = append(s.State.Timelines, raftfsm.Timeline{ID: 2, Member: "n3"})
+			s.Server.Answers = false
+			win(s)
+			s.commit()
+			s.expect("waits for PostgreSQL to start")
+			s.Server.Answers = true
+		}, "promotes", does("promote onto 3")},
 		{"it records where the timeline began", "n2", func(s *scene) {
 			win(s)
 			s.commit()

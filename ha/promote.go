@@ -48,6 +48,7 @@ func (d *decision) promote() {
 	}
 	d.plan.Setup = d.setupFor(raftfsm.Node{})
 	p := d.State.Primary
+	reserved := p.ID == d.Self.ID && p.Reserved != 0 && slices.Equal(p.History, d.Data.History) && d.reservedInThisEpoch()
 	switch {
 	case len(d.Data.Announced) > 0:
 		// Promoted now, it would claim that timeline as its parent. Unless
@@ -55,7 +56,15 @@ func (d *decision) promote() {
 		d.takeover.pinned = true
 		d.say("restarting PostgreSQL, which aims for a timeline that it never reached")
 		d.stop(false)
-	case p.ID == d.Self.ID && p.Reserved != 0 && slices.Equal(p.History, d.Data.History) && d.reservedInThisEpoch():
+	case reserved && p.Reserved > d.Data.Position.Timeline+1 && !d.Server.Answers && !d.takeover.pinned:
+		// Skipping a number takes a placeholder, which a server that is still
+		// starting would take for the timeline to recover on.
+		d.say("holds the lease, and waits for PostgreSQL to start")
+		if d.waited("first answer", 10*time.Second) {
+			d.takeover.pinned = true
+			d.stop(true)
+		}
+	case reserved:
 		d.say("holds the lease, and promotes PostgreSQL onto timeline %d", p.Reserved)
 		d.step("record")
 		d.takeover.promoted = d.Server.Run

@@ -84,8 +84,9 @@ func (s *Server) signal(postmaster int, signal syscall.Signal) bool {
 }
 
 // Promote asks a standby with the given history to promote onto timeline. It
-// does not wait, works on a server that takes no connections yet, and may have
-// to be repeated for one that has only just started.
+// does not wait, and may have to be repeated for a server that has only just
+// started. Unless that is pinned to its timeline, it must have chosen the one
+// to recover on before any number is skipped.
 func (s *Server) Promote(postmaster int, history wal.History, timeline uint32) error {
 	if !s.has(standbySignal) {
 		return nil
