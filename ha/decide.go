@@ -95,12 +95,13 @@ func Decide(o Observation, memory Memory) (Plan, Memory) {
 	return d.plan, d.Memory
 }
 
-// inTransition is true for the first seconds without a serving primary.
+// inTransition is true, while no primary serves, for a moment after each change.
 func (d *decision) inTransition() bool {
 	if _, live := d.livePrimary(); live {
 		return false
 	}
-	return !d.waited(fmt.Sprint("transition ", d.State.Revision), 2*d.ttl()+3*time.Second)
+	holder, _ := d.reachable(d.State.Lock.Holder)
+	return !d.waited(fmt.Sprint("transition ", d.State.Revision, holder.State, holder.Position, d.own.Hears), time.Second)
 }
 
 func (d *decision) witness() {

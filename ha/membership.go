@@ -91,7 +91,6 @@ func CheckLeave(o Observation, own Report, leaver raftfsm.Member) error {
 		}
 	}
 	_, live := d.livePrimary()
-	_, hasSuccessor := d.streamingSuccessor()
 	switch {
 	case data == 0:
 		return fmt.Errorf("%s is the last member with data, and cannot leave", leaver.Name)
@@ -102,7 +101,7 @@ func CheckLeave(o Observation, own Report, leaver raftfsm.Member) error {
 		return fmt.Errorf("%s cannot leave while there is no primary: see `pgha status`", leaver.Name)
 	case leaver.ID == d.State.Primary.ID && d.State.Paused:
 		return fmt.Errorf("%s is the primary, and the cluster is paused: run `pgha switchover --candidate NAME` first", leaver.Name)
-	case leaver.ID == d.State.Primary.ID && !hasSuccessor:
+	case leaver.ID == d.State.Primary.ID && !d.canHandOver():
 		return fmt.Errorf("%s is the primary, and no standby is ready to take over: see `pgha status`", leaver.Name)
 	}
 	return nil

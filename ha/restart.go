@@ -138,8 +138,7 @@ func PlanRestart(o Observation, own Report, names []string, pendingOnly, rolling
 		return slices.ContainsFunc(primary.Pending, func(p Pending) bool { return p.Limit == direction })
 	}
 	if !moves(-1) {
-		_, hasSuccessor := d.streamingSuccessor()
-		return append(standbys, RestartStep{Member: primary.Member, SwitchOver: rolling && hasSuccessor}), nil
+		return append(standbys, RestartStep{Member: primary.Member, SwitchOver: rolling && d.canHandOver()}), nil
 	}
 	var steps []RestartStep
 	if moves(1) {

@@ -41,10 +41,10 @@ func (d *decision) handoverBar(m raftfsm.Member) string {
 	return ""
 }
 
-// streamingSuccessor is the best member to hand over to.
-func (d *decision) streamingSuccessor() (raftfsm.Member, bool) {
-	best, err := d.handoverTarget("")
-	return best, err == nil
+// canHandOver is true if some standby could take the primary role without loss.
+func (d *decision) canHandOver() bool {
+	_, err := d.handoverTarget("")
+	return err == nil
 }
 
 // handoverTarget checks the member with the given id, or picks the best.

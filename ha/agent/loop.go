@@ -11,26 +11,26 @@ import (
 // eagerInterval paces probes and decisions while clients wait for a primary.
 const eagerInterval = 15 * time.Millisecond
 
-// interval is the pace of probes and reports.
-func interval(ttl time.Duration, eager bool) time.Duration {
-	if eager {
-		return eagerInterval
-	}
-	return min(lease.Interval(ttl), time.Second)
-}
+// restingInterval is the pace of probes and reports when nothing is happening.
+func restingInterval(ttl time.Duration) time.Duration { return min(lease.Interval(ttl), time.Second) }
 
 // loop decides whenever something happens. It returns nil when a plan says to exit.
 func (m *member) loop() error {
 	defer context.AfterFunc(m.ctx, m.wakeup.send)()
 	var memory ha.Memory
 	var reason string
+	var changed lease.Instant
 	restarting := false
 	for {
 		o := m.observe()
 		var plan ha.Plan
 		plan, memory = ha.Decide(o, memory)
-		if m.latest.Swap(&view{o, plan.Report}) == nil {
+		last := m.latest.Swap(&view{o, plan.Report})
+		if last == nil {
 			m.serve()
+		}
+		if !plan.Eager || plan.Reason != reason || last == nil || last.State != o.State {
+			changed = o.Now
 		}
 		if plan.Reason != reason {
 			reason = plan.Reason
@@ -46,7 +46,11 @@ func (m *member) loop() error {
 			return ErrRestart
 		}
 
-		sleep := interval(o.State.Settings.TTL, plan.Eager)
+		sleep := restingInterval(o.State.Settings.TTL)
+		if plan.Eager {
+			// A step that is slow anyway can afford to be noticed a tenth later.
+			sleep = min(sleep, max(eagerInterval, o.Now.Sub(changed)/10))
+		}
 		if m.watch != nil {
 			m.watch.pace(sleep)
 			sleep += sleep / 2 // each probe wakes the loop; this is for when one hangs
