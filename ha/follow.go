@@ -78,7 +78,7 @@ func (d *decision) staysDown() bool {
 	lock := d.State.Lock
 	if d.mayResume() && d.Data.Clean && (lock.Holder == "" || lock.Holder == d.Self.ID) {
 		// A start in recovery would empty its unlogged tables.
-		d.say("was the last primary, and waits to see if it will be the next")
+		d.say("was the last primary, and stays stopped until the next is chosen")
 		return !d.waited("resume", 2*d.ttl()+2*time.Second)
 	}
 	// It may have forked, which only a serving primary can tell.

@@ -32,6 +32,8 @@ type Report struct {
 	Foreign bool `json:"foreign,omitempty"`
 	// Rule is the Sync.Required that a primary's server has in force.
 	Rule uint64 `json:"rule,omitempty"`
+	// Followers are the members that a primary's server has caught up and streaming.
+	Followers []string `json:"followers,omitempty"`
 	// Settings is the version that its server has read.
 	Settings uint64 `json:"settings,omitempty"`
 	// FellBack says why its server is not on those settings, but on its last good ones.
@@ -95,6 +97,11 @@ func (d *decision) describe() Report {
 	}
 	if r.Position.Known() && !r.Serving {
 		r.Lag = d.ownLag
+	}
+	for _, m := range d.State.Members {
+		if r.Serving && d.streamsHere(m.ID) {
+			r.Followers = append(r.Followers, m.ID)
+		}
 	}
 	r.HandsOff = d.handsOff() && (!d.leased() || d.Lease.Tenure.Unfenced)
 	if d.runs.fallback != 0 && d.Server.Answers {

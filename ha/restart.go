@@ -155,11 +155,14 @@ func PlanRestart(o Observation, own Report, names []string, pendingOnly, rolling
 // does its part again. It is an error if it is up on other settings than asked.
 func RestartPending(o Observation, own Report) (string, error) {
 	d := &decision{Observation: o, own: own}
-	_, live := d.livePrimary()
+	primary, live := d.livePrimary()
 	switch {
 	case own.FellBack != "":
 		return "", fmt.Errorf("PostgreSQL does not start on the new settings (%s), and runs on its last good configuration", own.FellBack)
-	case own.Serving || own.State == StateStreaming || own.State == StateWaiting && !live:
+	case own.Serving || own.State == StateWaiting && !live:
+		return "", nil
+	// Only once the primary sees it too can it stand in for the next to be restarted.
+	case own.State == StateStreaming && (!live || slices.Contains(primary.Followers, d.Self.ID)):
 		return "", nil
 	}
 	return cmp.Or(own.Reason, "starting"), nil

@@ -103,6 +103,15 @@ func TestRollingRestartOrder(t *testing.T) {
 	}
 }
 
+func TestARestartEndsWhenThePrimarySeesTheStandby(t *testing.T) {
+	s := newScene(t, "n2")
+	for _, followers := range [][]string{{"n3"}, {"n2", "n3"}} {
+		s.peer("n1", func(r *Report) { r.Followers = followers })
+		pending, err := RestartPending(s.Observation, s.plan.Report)
+		s.check(fmt.Sprint("with the followers ", followers), err == nil && (pending == "") == (len(followers) == 2))
+	}
+}
+
 func TestSettingsOnTheServer(t *testing.T) {
 	play(t, []scenario{
 		{"a standby below the primary's limits restarts", "n2", func(s *scene) {

@@ -20,6 +20,9 @@ func (m *member) restartMembers(ctx context.Context, order Order, progress func(
 	if len(order.Names) == 0 && !order.Rolling && !order.Pending {
 		order.Names = []string{m.Node.Name}
 	}
+	if _, err := m.store.State().DataMembers(order.Names); err != nil {
+		return Outcome{}, err
+	}
 	if !order.At.IsZero() {
 		return m.scheduleRestart(ctx, order)
 	}

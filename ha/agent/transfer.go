@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -39,6 +40,9 @@ func (m *member) failover(ctx context.Context, order Order, progress func(string
 }
 
 func (m *member) transfer(ctx context.Context, order Order, asked raftfsm.Transfer, progress func(string)) (Outcome, error) {
+	if _, err := m.store.State().DataMembers(order.Names); err != nil {
+		return Outcome{}, err
+	}
 	var t raftfsm.Transfer
 	var plan string
 	scheduled := !asked.At.IsZero()
@@ -59,7 +63,7 @@ func (m *member) transfer(ctx context.Context, order Order, asked raftfsm.Transf
 		case standing.ID != 0 && !asked.Failover && (scheduled || standing.Underway()):
 			return nil, fmt.Errorf("another %s stands: see `pgha status`, or run `pgha switchover --cancel`", standing.Kind())
 		case scheduled:
-			plan = "at " + t.At.Format(time.RFC3339) + ", " + plan
+			plan = fmt.Sprintf("at %s, the primary will hand its role to %s", t.At.Format(time.RFC3339), cmp.Or(order.name(), "the best standby"))
 		}
 		if order.DryRun {
 			return nil, nil
