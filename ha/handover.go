@@ -36,9 +36,6 @@ type handover struct {
 // stopping or leaving. It reports whether it is busy with that.
 func (d *decision) handOver() bool {
 	h := &d.handover
-	if h.since != 0 && !h.stopping && h.transfer != 0 && h.transfer != d.State.Transfer.ID {
-		*h = handover{} // called off in time
-	}
 	if h.since == 0 && !d.beginHandover() {
 		return false
 	}
@@ -49,35 +46,61 @@ func (d *decision) handOver() bool {
 	stuck := func() bool {
 		return !reachable || candidate.Stopping || d.waited(fmt.Sprint("last WAL ", candidate.Position), lastWALTimeout)
 	}
+	fail := func(why string) bool {
+		*h = handover{transfer: h.transfer, failedAt: d.Now, failure: name + " " + why}
+		return false
+	}
+	regardless := d.Stopping || d.State.Forced(h.candidate)
+	calledOff := h.transfer != 0 && h.transfer != d.State.Transfer.ID && !d.Stopping
+	record, _ := d.State.Member(h.candidate)
 	switch {
+	case !h.stopping && calledOff:
+		return fail("is no longer wanted")
 	case !h.stopping && !d.checkpointed(h.since):
 		d.say("makes a checkpoint, to hand over to %s: %s", name, h.cause)
+	case !h.stopping && !regardless && d.handoverBar(record) != "":
+		return fail(d.handoverBar(record))
 	case d.Server.Up:
 		h.stopping = true
+		d.oweStart()
 		d.say("stops PostgreSQL: %s", h.cause)
-		d.stopPrimary(hasAll || d.Data.Clean && stuck())
+		d.stopPrimary(h.candidate, hasAll || d.Data.Clean && stuck())
 	case !d.Server.Seen:
+	case calledOff:
+		return fail("is no longer wanted")
 	case hasAll && !candidate.Stopping && d.quorum():
 		handover := raftfsm.Handover{Candidate: h.candidate, Position: d.Data.Position, Planned: true, Cause: h.cause}
 		d.resign(h.cause)
 		d.resignation.release.Handover = handover
-		d.oweStart()
 	case !stuck():
 		d.say("waits for %s to have the shutdown checkpoint", name)
-	case d.Stopping || d.State.Forced(h.candidate):
-		d.resign(h.cause)
-		d.oweStart()
+	case regardless:
+		// It cannot serve again, but what began as a switchover must still lose nothing.
+		lossless := h.candidate != "" && !d.State.Forced(h.candidate) && !d.State.Synchronous()
+		if d.resign(h.cause); lossless {
+			d.resignation.release.Handover.Position = d.Data.Position
+		}
 	default:
-		*h = handover{transfer: h.transfer, failedAt: d.Now, failure: name + " did not get the last of the WAL"}
-		d.oweStart()
-		return false
+		return fail("did not get the last of the WAL")
 	}
 	return true
 }
 
 // stopPrimary is a fast shutdown that, once the shutdown checkpoint is written
 // and nobody needs more, waits for nothing: not the archiver, not a dead standby.
-func (d *decision) stopPrimary(done bool) {
+func (d *decision) stopPrimary(candidate string, done bool) {
+	// The shutdown checkpoint waits for every WAL sender, and one whose socket
+	// is full does not notice. Its standby gets the rest from the next primary.
+	const socketBuffer = 64 << 10
+	var clogged []string
+	for _, row := range d.Server.Standbys {
+		if d.own.Serving && row.Name != d.State.Name(candidate) && row.Flushed.Behind(d.Data.Position.LSN) > socketBuffer {
+			clogged = append(clogged, row.Name)
+		}
+	}
+	if len(clogged) > 0 {
+		d.do(Disconnect{clogged})
+	}
 	d.stop(d.Data.Clean && done && d.waited("linger", 100*time.Millisecond))
 }
 

@@ -26,15 +26,22 @@ func (d *decision) keepFenceRecord() {
 		if d.leased() && !d.Lease.Tenure.Unfenced && d.State.Lock.Served && d.ownData() {
 			d.propose(raftfsm.Refence{Expect: d.expect()})
 		}
-	case d.Server.Seen && (!d.writable() || d.foreign()):
+	case d.Server.Seen && (!d.writable() || d.foreign() && !d.upgradedUnseen()):
 		d.propose(raftfsm.Refence{Expect: d.expect()})
 	}
+}
+
+// upgradedUnseen is true if the primary's data was replaced and started in a
+// pause that ended while its agent was away. Its clients may be writing to it.
+func (d *decision) upgradedUnseen() bool {
+	return d.foreign() && d.writable() && d.State.Primary.ID == d.Self.ID && d.State.IsUnfenced(d.Self.ID)
 }
 
 // leadInPause reports whether the pause overrules what a holder would do.
 func (d *decision) leadInPause() bool {
 	p := d.State.Primary
-	ordered := d.State.Transfer.Candidate == d.Self.ID || p.ID == d.Self.ID && p.Reserved != 0 || d.owed.start
+	ordered := d.takeover.since != 0 || d.State.Transfer.Underway() && d.State.Transfer.Candidate == d.Self.ID ||
+		p.ID == d.Self.ID && p.Reserved != 0 || d.owed.start
 	switch {
 	case !d.Server.Seen:
 	case d.own.Serving || ordered:
@@ -73,7 +80,10 @@ func (d *decision) followInPause() {
 	default:
 		d.follow()
 	}
-	if t := d.State.Transfer; t.Candidate == d.Self.ID && !d.writable() {
+	// A switchover that came to nothing leaves the role with the old primary.
+	t := d.State.Transfer
+	failed := !t.Underway() && d.State.Lock.Handover.Planned && d.State.Primary.ID == d.Self.ID
+	if (t.Underway() && t.Candidate == d.Self.ID || failed) && !d.writable() {
 		d.elect()
 	}
 }

@@ -91,7 +91,16 @@ func TestPause(t *testing.T) {
 			s.State.Unfenced = []string{"n1"}
 			s.primaryDies()
 		}, "n1, which is unfenced", nil},
-		{"unless by force", "n2", func(s *scene) {
+		{"nor is a primary that was stopped in the pause started", "n2", func(s *scene) {
+			s.State.Unfenced = []string{"n3"}
+			s.State.Lock.Handover.InPause = true
+			s.check("n1 is barred", s.State.MayLead("n1", at(1, tip)) != nil)
+		}, "", nil},
+		{"an upgraded primary whose agent missed the resume stays listed", "n1", func(s *scene) {
+			s.restartAgent()
+			s.State.Unfenced, s.Data.SystemID = []string{"n1"}, "7"
+		}, "run `pgha pause` and `pgha resume`", nil},
+		{"force overrides an unfenced member", "n2", func(s *scene) {
 			s.State.Unfenced = []string{"n1"}
 			s.State.Transfer = raftfsm.Transfer{ID: 3, Failover: true, Force: true, Candidate: "n2"}
 			s.primaryDies()

@@ -46,6 +46,8 @@ type (
 	Start struct{ Writable, OwnTimeline, CheckLimits bool }
 	// Stop begins a fast or an immediate shutdown.
 	Stop struct{ Immediate bool }
+	// Disconnect ends the replication connections of these names, before the next action.
+	Disconnect struct{ Names []string }
 	// Promote promotes the server onto a reserved timeline.
 	Promote struct{ Timeline uint32 }
 	// Checkpoint makes a checkpoint.
@@ -97,6 +99,7 @@ type (
 
 func (Start) action()          {}
 func (Stop) action()           {}
+func (Disconnect) action()     {}
 func (Promote) action()        {}
 func (Checkpoint) action()     {}
 func (Barrier) action()        {}

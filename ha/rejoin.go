@@ -80,6 +80,8 @@ func (d *decision) repair() bool {
 	switch {
 	case d.Request == RequestReinit:
 		d.clone(primary, live)
+	case d.upgradedUnseen():
+		d.say("runs another database as a primary: run `pgha pause` and `pgha resume` to make it the cluster's, or stop it")
 	case problem != "" && !mendable:
 		d.say("%s: mend that, or run `pgha reinit %s` to set it aside and clone", problem, d.Self.Name)
 	case d.State.Paused && d.Request == "" && !d.cloneIsDue():

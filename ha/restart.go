@@ -44,7 +44,7 @@ func (d *decision) restartOnRequest() bool {
 		d.say("makes a checkpoint, to restart PostgreSQL")
 	case d.holding() || d.released():
 		d.say("restarts PostgreSQL")
-		d.stopPrimary(true)
+		d.stopPrimary("", true)
 	}
 	return true
 }
@@ -138,7 +138,7 @@ func PlanRestart(o Observation, own Report, names []string, pendingOnly, rolling
 		return slices.ContainsFunc(primary.Pending, func(p Pending) bool { return p.Limit == direction })
 	}
 	if !moves(-1) {
-		return append(standbys, RestartStep{Member: primary.Member, SwitchOver: rolling && d.canHandOver()}), nil
+		return append(standbys, RestartStep{Member: primary.Member, SwitchOver: rolling && !d.State.Paused && d.canHandOver()}), nil
 	}
 	var steps []RestartStep
 	if moves(1) {

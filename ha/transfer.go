@@ -75,14 +75,23 @@ func (d *decision) handoverTarget(id string) (raftfsm.Member, error) {
 
 var errNoQuorum = errors.New("there is no quorum: more than half of the voters must be up and reach each other")
 
-// expireTransfer keeps an order for a candidate that is gone from blocking the lock.
+// expireTransfer keeps an order from blocking the lock for a candidate that is
+// gone, or that may not lead now that the primary has failed to hand over.
 func (d *decision) expireTransfer() {
 	t := d.State.Transfer
 	if !t.Underway() || d.Raft.Peers == nil {
 		return
 	}
-	if r, reachable := d.reachable(t.Candidate); (!reachable || r.Unfit != "" || r.Stopping) && d.waited(fmt.Sprint("transfer ", t.ID), d.ttl()) {
-		d.propose(raftfsm.EndTransfer{ID: t.ID, Cause: d.State.Name(t.Candidate) + " " + cmp.Or(r.Unfit, "is not reachable")})
+	m, _ := d.State.Member(t.Candidate)
+	r, reachable := d.reachable(m.ID)
+	bar := r.Unfit
+	if !reachable {
+		bar = "is not reachable"
+	} else if !d.own.Hears {
+		bar = d.bar(contact{m, r}, d.lastKnownPosition())
+	}
+	if bar != "" && d.waited(fmt.Sprint("transfer ", t.ID), d.ttl()) {
+		d.propose(raftfsm.EndTransfer{ID: t.ID, Cause: d.State.Name(t.Candidate) + " " + bar})
 	}
 }
 
@@ -144,9 +153,14 @@ func (d *decision) planFailover(m raftfsm.Member, t raftfsm.Transfer, risks []st
 	ordered.Transfer = raftfsm.Transfer{Failover: true, Candidate: m.ID}
 	d.State = &ordered
 	target := d.lastKnownPosition()
-	if bar := d.bar(contact{m, r}, target); !live && bar != "" {
+	switch bar, released := d.bar(contact{m, r}, target), ordered.Lock.Handover.Position; {
+	case live:
+	case bar != "":
 		risks = append(risks, m.Name+" "+bar)
-	} else if !live && m.ID != ordered.Primary.ID && !ordered.Synchronous() && !ordered.Lock.Handover.Position.Known() {
+	case m.ID == ordered.Primary.ID:
+	case released.Known() && !released.Reaches(target) && !r.Position.Reaches(target):
+		risks = append(risks, last+" has written more since it gave up the lock")
+	case !released.Known() && !ordered.Synchronous():
 		risks = append(risks, "replication is asynchronous, and "+last+" did not hand over")
 	}
 	if len(risks) == 0 {

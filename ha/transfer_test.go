@@ -2,6 +2,7 @@ package ha
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -14,6 +15,12 @@ import (
 func TestOrderedSwitchover(t *testing.T) {
 	order := func(s *scene, at time.Time) {
 		s.State.Transfer = raftfsm.Transfer{ID: 7, From: "n1", Candidate: "n3", At: at}
+	}
+	stopped := func(s *scene) {
+		order(s, time.Time{})
+		s.Jobs[JobCheckpoint] = Job{Began: s.Now}
+		s.decide()
+		s.serverDown("")
 	}
 	play(t, []scenario{
 		{"it goes to the candidate", "n1", func(s *scene) { order(s, time.Time{}) }, "hand over to n3", does("checkpoint")},
@@ -30,6 +37,59 @@ func TestOrderedSwitchover(t *testing.T) {
 			s.Server.Stopping, s.Data.Clean = true, true
 			s.pass(time.Second)
 		}, "stops PostgreSQL", does("stop immediate")},
+		{"a clogged third standby is cut off before the stop", "n1", func(s *scene) {
+			order(s, time.Time{})
+			s.Jobs[JobCheckpoint] = Job{Began: s.Now}
+			s.Server.Standbys = []facts.Standby{{Name: "n2", Flushed: tip - 1<<20}, {Name: "n3", Flushed: tip - 1<<20}}
+			s.decide()
+			s.check("only n2", slices.Equal(s.plan.Actions[0].(Disconnect).Names, []string{"n2"}))
+		}, "stops PostgreSQL", does("disconnect", "stop fast")},
+		{"a candidate lost during the checkpoint costs no connection", "n1", func(s *scene) {
+			order(s, time.Time{})
+			s.silent["n3"] = true
+			s.pass(ttl)
+			s.Jobs[JobCheckpoint] = Job{Began: s.Now}
+			s.decide()
+		}, "holds the lease", does("propose EndTransfer")},
+		{"a cancel counts until the release", "n1", func(s *scene) {
+			stopped(s)
+			s.State.Transfer = raftfsm.Transfer{}
+		}, "in place", does("start writable")},
+		{"an agent stopped halfway lets nobody lead without the last WAL", "n1", func(s *scene) {
+			stopped(s)
+			s.Stopping = true
+			s.Data.Position.LSN += 8
+			s.pass(lastWALTimeout)
+			s.forgets()
+			s.commit()
+			s.check("n3 is barred", s.State.MayLead("n3", at(1, tip)) != nil)
+		}, "", does("exit")},
+		{"it gets one try, also in pause", "n1", func(s *scene) {
+			s.pause()
+			stopped(s)
+			s.pass(0)
+			s.forgets()
+			s.commit()
+			s.check("it has been tried", s.State.Transfer.Tried)
+			s.apply(raftfsm.EndTransfer{ID: 7})
+			s.silent["n3"] = true
+			s.pass(ttl)
+			s.wins()
+		}, "holds the lease, and starts PostgreSQL", does("start writable")},
+		{"an order for the primary itself is cleared", "n1", func(s *scene) {
+			s.State.Transfer = raftfsm.Transfer{ID: 7, From: "n1", Candidate: "n1", Failover: true}
+			s.decide()
+			s.commit()
+			s.check("it is gone", s.State.Transfer.ID == 0)
+		}, "holds the lease", nil},
+		{"one whose primary died first does not block the synchronous standby", "n2", func(s *scene) {
+			s.synchronous(config.SyncOn, "n2")
+			s.State.Transfer = raftfsm.Transfer{ID: 7, From: "n1", Candidate: "n3", Failover: true}
+			s.Raft.Peers = map[string]bool{"n1": true, "n2": true, "n3": true}
+			s.primaryDies()
+			s.pass(ttl)
+			s.commit()
+		}, "takes the lock", does("propose TakeLock")},
 		{"one that fails is called off, and the primary serves again", "n1", func(s *scene) {
 			order(s, time.Time{})
 			s.Jobs[JobCheckpoint] = Job{Began: s.Now}
@@ -68,6 +128,11 @@ func TestTransferChecks(t *testing.T) {
 		{"a failover in asynchronous mode names the loss", (*scene).primaryDies, "n3", failover, "refused: commits may be lost"},
 		{"as does one to a standby outside the record", syncDeath, "n3", failover, "n3 is not a synchronous standby"},
 		{"which force accepts", syncDeath, "n3", forced, "n3 will become the primary, and commits may be lost"},
+		{"as does one past a primary that wrote again after its release", func(s *scene) {
+			s.pause()
+			s.State.Lock.Holder, s.State.Lock.Handover.Position = "", at(1, tip)
+			s.peer("n1", func(r *Report) { r.Serving, r.State, r.Position.LSN = false, StateStopped, tip+8 })
+		}, "n3", failover, "n1 has written more since"},
 		{"the synchronous standby needs no force", syncDeath, "n2", failover, "It has every acknowledged commit"},
 	} {
 		s := newScene(t, "n2")
@@ -101,6 +166,13 @@ func TestRollingRestartOrder(t *testing.T) {
 			t.Errorf("limits %v: got %v and %v, want %s", limits, got, err, want)
 		}
 	}
+}
+
+func TestARollingRestartInPauseDoesNotSwitchOver(t *testing.T) {
+	s := newScene(t, "n2")
+	s.pause()
+	steps, err := PlanRestart(s.Observation, s.plan.Report, nil, false, true)
+	s.check("the primary restarts in place", err == nil && len(steps) == 3 && !steps[2].SwitchOver)
 }
 
 func TestARestartEndsWhenThePrimarySeesTheStandby(t *testing.T) {

@@ -2,6 +2,7 @@ package integration
 
 import (
 	"strconv"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -114,12 +115,16 @@ func TestSwitchoverWaitsForNoDeadNodeHungArchiverOrOpenTransaction(t *testing.T)
 	defer conn.Close(t.Context())
 	_, err = conn.Exec(t.Context(), "BEGIN; INSERT INTO notes VALUES ('uncommitted')").ReadAll()
 	must(t, err)
-	// Left to itself, the sender to a dead standby would now outlast the test.
-	set(n1, "postgresql.parameters.wal_sender_timeout=1h")
 	n3.PowerOff()
+	// More than the socket to the dead standby holds.
+	n1.SQL("SELECT pg_logical_emit_message(true, 'test', repeat('x', 16000000))")
+	n1.WaitReplayed(n2)
 
 	switchTo(n2)
 
+	if _, shutdown, _ := strings.Cut(n1.ServerLog(), "fast shutdown request"); strings.Contains(shutdown, "replication timeout") {
+		t.Errorf("the shutdown waited for the dead standby:%s", shutdown)
+	}
 	load.WaitWrites(n2)
 	load.Finish(n1, n2)
 	load.CheckPresent(n2, load.Acks())

@@ -115,6 +115,20 @@ func (s *Server) Checkpoint(ctx context.Context, postmaster int) error {
 	return s.execute(ctx, postmaster, statement{sql: "checkpoint"})
 }
 
+// Disconnect ends the replication connections with the given application names.
+func (s *Server) Disconnect(ctx context.Context, postmaster int, names []string) error {
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	var statements []statement
+	// The first signal leaves a sender stuck on its full socket, saying goodbye. The second frees it.
+	for _, name := range slices.Concat(names, names) {
+		statements = append(statements, statement{
+			"select pg_terminate_backend(pid, 50) from pg_stat_replication where usename = $1 and application_name = $2", []string{replicationRole, name},
+		})
+	}
+	return s.execute(ctx, postmaster, statements...)
+}
+
 // Barrier returns a position past every commit that did not wait for
 // syncNames, which the server must have been told already.
 //

@@ -56,12 +56,12 @@ func (s *State) MayLead(id string, position wal.Position) error {
 		return errNotNamed
 	case !position.Reaches(handover.Position):
 		return fmt.Errorf("lacks the last primary's WAL up to %s", handover.Position.LSN)
+	case !s.Paused && len(unfenced) > 0 && (id != s.Primary.ID || handover.InPause):
+		return fmt.Errorf("is not promoted past %s, which is unfenced since the pause and may be writing", s.Name(unfenced[0]))
 	case id == s.Primary.ID:
 		return nil
 	case s.Paused && !ordered:
 		return errors.New("is not promoted while the cluster is paused")
-	case !s.Paused && len(unfenced) > 0:
-		return fmt.Errorf("is not promoted past %s, which is unfenced since the pause and may be writing", s.Name(unfenced[0]))
 	case s.Synchronous() && !slices.Contains(s.Sync.Standbys, id) && (!ordered || !handover.Position.Known()):
 		return errors.New("is not a synchronous standby, and may lack commits")
 	}
@@ -109,6 +109,10 @@ func (r Release) apply(c *change) error {
 	r.Handover.Position = wal.Later(r.Handover.Position, c.Lock.Handover.Position)
 	c.Lock.Holder, c.Lock.Process, c.Lock.Released = "", "", c.Lock.Epoch
 	c.Lock.Handover = r.Handover
+	c.Lock.Handover.InPause = c.Paused
+	if t := &c.Transfer; t.Underway() || t.ID != 0 && r.Handover.Cause == CauseSwitchover {
+		t.Tried = true
+	}
 	c.event("release", c.Name(r.From), "%s gave up the lock: %s", c.Name(r.From), r.Handover.Cause)
 	return nil
 }

@@ -112,3 +112,12 @@ func TestWeakenedRecordHoldsUnderBothRules(t *testing.T) {
 		}
 	}
 }
+
+func TestASwitchoverGetsOneTry(t *testing.T) {
+	s := apply(t, after(t, serving),
+		OrderTransfer{Expect{4, "a"}, Transfer{Candidate: "b"}},
+		Release{Expect: Expect{5, "a"}, Handover: Handover{Candidate: "b", Planned: true, Cause: CauseSwitchover}},
+		TakeLock{Expect: Expect{6, "a"}},
+		Serve{Expect: Expect{7, "a"}, History: first})
+	equal(t, "the order", []any{s.Transfer, s.CalledOff.Cause}, []any{Transfer{}, "the candidate did not take over"})
+}

@@ -21,6 +21,8 @@ type Transfer struct {
 	Failover bool `json:"failover"`
 	// Force waives every rule on who may lead. It never waives the lease.
 	Force bool `json:"force"`
+	// Tried is true once From has released the lock for it. It gets one try.
+	Tried bool `json:"tried"`
 }
 
 // CauseSwitchover is the cause of a release that a Transfer asked for.

@@ -93,9 +93,12 @@ func (s Serve) apply(c *change) error {
 		return fmt.Errorf("the primary is not on timeline %d yet", c.Primary.Reserved)
 	}
 	switch t := c.Transfer; {
-	case t.ID == 0 || t.From == s.From && t.Candidate != s.From:
-	case t.Candidate == s.From || t.Candidate == "" && c.Lock.Handover.Cause == CauseSwitchover:
+	case t.ID == 0:
+	case t.Candidate == s.From || t.Candidate == "" && t.Tried && t.From != s.From:
 		c.Transfer = Transfer{}
+	case t.From == s.From && t.Tried:
+		c.endTransfer("the candidate did not take over")
+	case t.From == s.From:
 	default:
 		c.endTransfer(c.Name(s.From) + " became the primary")
 	}

@@ -103,6 +103,8 @@ type Handover struct {
 	// Planned tells a switchover from a failover.
 	Planned bool   `json:"planned"`
 	Cause   string `json:"cause"`
+	// InPause means that the operator may have promoted another since.
+	InPause bool `json:"in_pause"`
 }
 
 // Primary is the member whose WAL the others follow. It stays recorded when

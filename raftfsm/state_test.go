@@ -39,7 +39,7 @@ var life = []Command{
 	MarkVoter{"b"},
 	SetElectorate{Expect{3, "a"}, electorate("a", "b")},
 	Progress{1, at(1, 300), true},
-	Release{Expect{4, "a"}, Handover{"b", at(1, 500), true, "a switchover"}, true},
+	Release{Expect{4, "a"}, Handover{"b", at(1, 500), true, "a switchover", false}, true},
 	TakeLock{Expect{5, "b"}, "run-b", at(1, 500), false},
 	Promote{Expect{6, "b"}, first, at(1, 500), 2, Rule{}},
 	Serve{Expect{7, "b"}, second, at(2, 600), nil, "switchover", "b took over"},
@@ -112,7 +112,7 @@ func TestHandover(t *testing.T) {
 	s := after(t, released)
 	equal(t, "released lock", s.Lock, Lock{
 		Epoch: 1, Released: 1, Served: true, Electorate: electorate("a", "b"),
-		Handover: Handover{"b", at(1, 500), true, "a switchover"}, PassedOver: []string{"a"},
+		Handover: Handover{"b", at(1, 500), true, "a switchover", false}, PassedOver: []string{"a"},
 	})
 	equal(t, "old primary", s.Primary, Primary{ID: "a", History: first, Shared: 1, Position: at(1, 300)})
 

@@ -27,6 +27,8 @@ func (m *member) act(o ha.Observation, plan ha.Plan) (exit bool) {
 			m.watch.probeNow.send()
 		case ha.Stop:
 			m.jobs.finish("stop", o.Now, m.watch.guard().Stop(a.Immediate))
+		case ha.Disconnect:
+			m.jobs.finish("disconnect", o.Now, m.server.Disconnect(m.running, m.postmaster(), a.Names))
 		case ha.Forget:
 			if m.watch.guard().Forget(a.Epoch) == nil {
 				m.wakeup.send()

@@ -71,13 +71,18 @@ func (m *member) transfer(ctx context.Context, order Order, asked raftfsm.Transf
 		stored := t
 		if scheduled && order.name() == "" {
 			stored.Candidate = "" // the best one then may be another
+		} else {
+			// If this lands unnoticed, the next round must find it done, and not pick another.
+			order.Names = []string{v.State.Name(t.Candidate)}
 		}
 		return raftfsm.OrderTransfer{Expect: v.expect(), Transfer: stored}, nil
 	})
 	switch {
 	case err != nil:
 		return Outcome{}, err
-	case t.Candidate == "" || scheduled && t.ID != 0:
+	case t.Candidate == "" && wrote && !scheduled:
+		return changed("%s is the primary", order.name())
+	case !wrote && (t.Candidate == "" || scheduled && t.ID != 0):
 		return unchanged("%s", plan)
 	case order.DryRun || order.NoWait || scheduled:
 		return Outcome{wrote || order.DryRun, plan}, nil
