@@ -16,8 +16,10 @@ func (d *decision) assessFailover(serving bool) Failover {
 		}
 	}
 	f := d.field(dying)
-	_, holderAnswers := d.reachable(lock.Holder)
+	holder, holderAnswers := d.reachable(lock.Holder)
 	switch {
+	case !serving && holderAnswers && d.own.Hears && holder.Unfit != "" && holder.State == StateStopped:
+		return Failover{Reason: d.State.Name(lock.Holder) + " has the lock, and " + holder.Unfit + d.override(serving, "mend that, or ")}
 	case !serving && holderAnswers && d.own.Hears:
 		return Failover{Reason: d.State.Name(lock.Holder) + " has the lock, and does not take writes yet"}
 	case !d.quorum():

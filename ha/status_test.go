@@ -17,6 +17,9 @@ func TestStatus(t *testing.T) {
 		{"a standby that does not stream", func(s *scene) { s.peer("n3", func(r *Report) { r.State = StateWaiting }) },
 			false, true, "n1", "n3 is not streaming"},
 		{"no quorum", func(s *scene) { s.Raft.Leader = "" }, false, false, "n1", "no quorum"},
+		{"a holder that cannot start", func(s *scene) {
+			s.peer("n1", func(r *Report) { r.Serving, r.State, r.Unfit = false, StateStopped, "cannot start PostgreSQL" })
+		}, false, false, "", "`pgha failover --candidate n2 --force`"},
 		{"a dead primary", func(s *scene) { s.silent["n1"] = true }, false, true, "", "n1 is not reachable"},
 	} {
 		s := newScene(t, "n2")

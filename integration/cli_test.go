@@ -2,8 +2,10 @@ package integration
 
 import (
 	"encoding/binary"
+	"encoding/json"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"unicode/utf16"
@@ -99,4 +101,22 @@ func TestFilesSavedByOtherEditorsFormACluster(t *testing.T) {
 	c.Form(c.Nodes...)
 
 	waitMembers(n1, 3)
+}
+
+func TestAgentLogsJSONOnRequest(t *testing.T) {
+	t.Parallel()
+	n := loneHost(t)
+	n.WriteFile(n.ConfigFile, n.ReadFile(n.ConfigFile)+"\n[log]\nformat = \"json\"\n")
+	n.StartAgent()
+	n.Pgha("init").Succeeds()
+	stopAgent(t, n)
+
+	var messages []string
+	_, log, _ := strings.Cut(n.AgentLog(), "\n") // The lab writes the first line.
+	for line := range strings.Lines(log) {
+		var entry struct{ Msg string }
+		must(t, json.Unmarshal([]byte(line), &entry))
+		messages = append(messages, entry.Msg)
+	}
+	expect(t, "the decision is logged", slices.Contains(messages, "holds the lease"), true)
 }
