@@ -151,6 +151,9 @@ func (d *decision) assessMember(m raftfsm.Member) (status MemberStatus, trouble 
 		if status.Alive {
 			status.Reason = d.Self.Name + " does not hear from its agent"
 		}
+		if m.ID == d.State.Primary.ID {
+			status.Reason = "was the last primary; " + status.Reason
+		}
 		return status, "is not reachable"
 	case m.Leaving:
 		return status, "is leaving"

@@ -2,6 +2,7 @@ package integration
 
 import (
 	"errors"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -92,4 +93,35 @@ func addedLines(t *testing.T, before, after string) (added []string) {
 		t.Errorf("the operator's line %q is gone", lost)
 	}
 	return added
+}
+
+func TestInitIsRepeatedAfterARefusedParameter(t *testing.T) {
+	t.Parallel()
+	c := lab.New(t, lab.Options{Nodes: 1, Parameters: lab.Table{"work_meme": "8MB"}})
+	n := c.Nodes[0]
+	n.StartAgent()
+	n.Pgha("init").Exits(1, "work_meme")
+
+	stopAgent(t, n)
+	n.EditConfig("work_meme", "work_mem")
+	c.Form(n)
+	expect(t, "work_mem", n.SQL("SHOW work_mem"), "8MB")
+}
+
+func TestLastSurvivorFoundsANewCluster(t *testing.T) {
+	t.Parallel()
+	c := lab.Start(t, lab.Options{Nodes: 2, Settings: synchronous()})
+	lost, survivor := c.Nodes[0], c.Nodes[1]
+	createNotes(lost)
+	lost.PowerOff()
+
+	stopAgent(t, survivor)
+	must(t, os.Rename(survivor.StateDir, survivor.StateDir+".old"))
+	must(t, os.Remove(filepath.Join(survivor.DataDir, "standby.signal")))
+	startByHand(survivor)
+	stopByHand(survivor)
+	c.Form(survivor)
+
+	addNote(survivor, "written")
+	expect(t, "notes", notes(survivor), "shared written")
 }

@@ -66,7 +66,7 @@ func (s *Server) CreateRoles(ctx context.Context, passwords Passwords) error {
 		{replicationRole, "nosuperuser replication password '" + replication + "'"},
 		{rewindRole, "nosuperuser password '" + rewind + "'"},
 	} {
-		fmt.Fprintf(&script, "do $$ begin create role %s; exception when duplicate_object then null; end $$\n", role[0])
+		fmt.Fprintf(&script, "do $$ begin if to_regrole('%[1]s') is null then create role %[1]s; end if; end $$\n", role[0])
 		fmt.Fprintf(&script, "alter role %s login %s\n", role[0], role[1])
 	}
 	fmt.Fprintf(&script, "grant connect on database postgres to %s\n", rewindRole)
