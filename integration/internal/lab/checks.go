@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strconv"
@@ -12,6 +13,7 @@ type Ack struct {
 	ID          int64
 	Node        *Node
 	Timeline    int
+	XID         uint64
 	Sent, Acked time.Time
 }
 
@@ -58,13 +60,26 @@ func oneWriter(acks []Ack) error {
 // Missing returns those of the acks whose rows the node lacks.
 func (l *Load) Missing(n *Node, acks []Ack) []Ack {
 	l.c.t.Helper()
-	ids, err := n.Query("SELECT id FROM " + loadTable)
+	missing, err := l.Lacks(n, acks)
 	must(l.c.t, err)
+	return missing
+}
+
+// Lacks is Missing for a node that may be down.
+func (l *Load) Lacks(n *Node, acks []Ack) ([]Ack, error) {
+	if len(acks) == 0 {
+		return nil, nil
+	}
+	first := slices.MinFunc(acks, func(a, b Ack) int { return cmp.Compare(a.ID, b.ID) })
+	ids, err := n.Query(fmt.Sprintf("SELECT id FROM %s WHERE id >= %d", loadTable, first.ID))
+	if err != nil {
+		return nil, err
+	}
 	present := make(map[string]bool, len(ids))
 	for _, id := range ids {
 		present[id] = true
 	}
-	return slices.DeleteFunc(slices.Clone(acks), func(ack Ack) bool { return present[strconv.FormatInt(ack.ID, 10)] })
+	return slices.DeleteFunc(slices.Clone(acks), func(ack Ack) bool { return present[strconv.FormatInt(ack.ID, 10)] }), nil
 }
 
 // CheckPresent fails the test if the node lacks the row of any of the acks.

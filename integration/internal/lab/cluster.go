@@ -62,6 +62,9 @@ func New(t *testing.T, options Options) *Cluster {
 // Form starts the nodes' agents, founds a cluster on the first and joins the rest.
 func (c *Cluster) Form(nodes ...*Node) {
 	c.t.Helper()
+	if c.options.SmallSegments {
+		nodes[0].Tool("initdb", "--data-checksums", "--wal-segsize=1", nodes[0].DataDir).Succeeds()
+	}
 	for _, n := range nodes {
 		n.StartAgent()
 	}

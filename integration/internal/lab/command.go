@@ -106,7 +106,8 @@ func (n *Node) start(p *Process) {
 	}()
 }
 
-func (p *Process) running() bool {
+// Running reports whether the process has not ended yet.
+func (p *Process) Running() bool {
 	select {
 	case <-p.done:
 		return false

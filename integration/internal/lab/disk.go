@@ -38,12 +38,13 @@ func (d disk) format(owner installation) error {
 	return system("mkfs.ext4", "-q", "-F", "-E", options, d.image)
 }
 
-// mount attaches a loop device that the kernel frees with the mount.
+// mount attaches a loop device that the kernel frees with the mount. The image
+// lies in memory, so it gives back the blocks of deleted files.
 func (d disk) mount() error {
 	if err := os.MkdirAll(d.dir, 0o755); err != nil {
 		return err
 	}
-	return system("mount", "-t", "ext4", "-o", "loop,noinit_itable", d.image, d.dir)
+	return system("mount", "-t", "ext4", "-o", "loop,noinit_itable,discard", d.image, d.dir)
 }
 
 func (d disk) mounted() bool {

@@ -28,26 +28,33 @@ func (c *Cluster) WaitPrimary(among ...*Node) (primary *Node) {
 func (c *Cluster) WaitHealthy() (primary *Node) {
 	c.t.Helper()
 	c.Eventually("the cluster is healthy", func() (err error) {
-		// SQL comes first because it is much cheaper than starting pgha.
-		if primary, err = writable(c.dataNodes(nil)); err != nil {
-			return err
-		}
-		for _, n := range c.dataNodes(nil) {
-			if n == primary {
-				continue
-			}
-			if err := n.streamsFrom(primary); err != nil {
-				return err
-			}
-		}
-		for _, n := range c.Nodes {
-			if err := n.reportsHealthy(primary); err != nil {
-				return err
-			}
-		}
-		return nil
+		primary, err = c.Healthy()
+		return err
 	})
 	return primary
+}
+
+// Healthy is one look of WaitHealthy.
+func (c *Cluster) Healthy() (*Node, error) {
+	// SQL comes first because it is much cheaper than starting pgha.
+	primary, err := writable(c.dataNodes(nil))
+	if err != nil {
+		return nil, err
+	}
+	for _, n := range c.dataNodes(nil) {
+		if n == primary {
+			continue
+		}
+		if err := n.streamsFrom(primary); err != nil {
+			return nil, err
+		}
+	}
+	for _, n := range c.Nodes {
+		if err := n.reportsHealthy(primary); err != nil {
+			return nil, err
+		}
+	}
+	return primary, nil
 }
 
 // WaitStreaming waits until the node is a streaming standby of primary.

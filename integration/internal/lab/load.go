@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,17 +17,17 @@ const (
 	reconnectPause = 50 * time.Millisecond
 	writeTimeout   = 3 * time.Second
 
-	// lab_write returns the timeline that it wrote on. On a standby it returns
+	// lab_write returns its timeline and transaction. On a standby it returns
 	// null, where a plain INSERT would flood the server's log with errors.
 	loadSchema = `
 CREATE TABLE ` + loadTable + ` (id bigint PRIMARY KEY);
-CREATE FUNCTION lab_write(id bigint) RETURNS int LANGUAGE plpgsql AS $$
+CREATE FUNCTION lab_write(id bigint) RETURNS text LANGUAGE plpgsql AS $$
 BEGIN
 	IF current_setting('transaction_read_only')::bool THEN
 		RETURN NULL;
 	END IF;
 	INSERT INTO ` + loadTable + ` VALUES (id);
-	RETURN ('x' || left(pg_walfile_name(pg_current_wal_insert_lsn()), 8))::bit(32)::int;
+	RETURN ('x' || left(pg_walfile_name(pg_current_wal_insert_lsn()), 8))::bit(32)::int || ' ' || pg_current_xact_id();
 END $$`
 )
 
@@ -88,7 +87,7 @@ func (l *Load) writeOnce(conn *pgconn.PgConn, n *Node) {
 	defer l.mu.Unlock()
 	switch {
 	case err == nil && values[0] != "":
-		ack.Timeline, _ = strconv.Atoi(values[0]) // The function returns an int.
+		_, _ = fmt.Sscan(values[0], &ack.Timeline, &ack.XID) // The function returns two numbers.
 		l.acks = append(l.acks, ack)
 	// On a time-out it is the writer that hangs up, which a slow machine can cause.
 	case err != nil && conn.IsClosed() && !pgconn.Timeout(err):
@@ -97,10 +96,13 @@ func (l *Load) writeOnce(conn *pgconn.PgConn, n *Node) {
 }
 
 // Acks returns the commits acknowledged so far.
-func (l *Load) Acks() []Ack {
+func (l *Load) Acks() []Ack { return l.AcksAfter(0) }
+
+// AcksAfter is Acks without the first so many.
+func (l *Load) AcksAfter(count int) []Ack {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return slices.Clone(l.acks)
+	return slices.Clone(l.acks[count:])
 }
 
 // WaitWrites waits until one of the nodes (by default, any) has acknowledged a
@@ -109,10 +111,12 @@ func (l *Load) WaitWrites(among ...*Node) (writer *Node) {
 	const run = 20
 	l.c.t.Helper()
 	among = l.c.dataNodes(among)
-	since := time.Now()
+	l.mu.Lock()
+	since, earlier := time.Now(), len(l.acks)
+	l.mu.Unlock()
 	l.c.Eventually(fmt.Sprintf("one of %v takes writes", among), func() error {
 		counts := map[*Node]int{}
-		for _, ack := range l.Acks() {
+		for _, ack := range l.AcksAfter(earlier) {
 			if ack.Sent.After(since) {
 				counts[ack.Node]++
 			}

@@ -77,11 +77,14 @@ func (w network) drop(a, b []*Node, matches ...string) error {
 	var rules []string
 	for _, match := range matches {
 		for _, way := range [][2][]*Node{{a, b}, {b, a}} {
-			rules = append(rules, fmt.Sprintf("add rule bridge %s faults ip saddr %s ip daddr %s %s drop",
-				w.name(), addressSet(way[0]), addressSet(way[1]), match))
+			rules = append(rules, w.dropRule(way[0], way[1], match))
 		}
 	}
 	return system("nft", strings.Join(rules, "; "))
+}
+
+func (w network) dropRule(from, to []*Node, match string) string {
+	return fmt.Sprintf("add rule bridge %s faults ip saddr %s ip daddr %s %s drop", w.name(), addressSet(from), addressSet(to), match)
 }
 
 func addressSet(nodes []*Node) string {
@@ -97,6 +100,20 @@ func (c *Cluster) Partition(side ...*Node) {
 	c.t.Helper()
 	c.t.Logf("partition %v", side)
 	must(c.t, c.network.drop(side, c.Except(side...), ""))
+}
+
+// DropOneWay discards all that some hosts send to others. The way back stays open.
+func (c *Cluster) DropOneWay(from, to []*Node) {
+	c.t.Helper()
+	c.t.Logf("drop packets from %v to %v", from, to)
+	must(c.t, system("nft", c.network.dropRule(from, to, "")))
+}
+
+// LosePackets discards that share of the packets between hosts, at random.
+func (c *Cluster) LosePackets(percent int) {
+	c.t.Helper()
+	c.t.Logf("lose %d%% of the packets", percent)
+	must(c.t, system("nft", c.network.dropRule(c.Nodes, c.Nodes, fmt.Sprintf("numgen random mod 100 < %d", percent))))
 }
 
 // BlockPort drops one port's TCP and UDP traffic, in both directions, between

@@ -27,6 +27,10 @@ type Node struct {
 
 	// lastServerLog stands in for the server's log while the disk is away.
 	lastServerLog string
+	// serverHistory is that log over all earlier boots, with the lines that
+	// power losses took. This boot's lines begin at logAtBoot.
+	serverHistory string
+	logAtBoot     int
 }
 
 func (c *Cluster) addNode(name string, witness bool) {
@@ -111,4 +115,13 @@ func (n *Node) ReplaceBinary() {
 	// during some fork could be "busy" when it is executed.
 	must(n.c.t, system("cp", sharedBinary, n.Binary+".new"))
 	must(n.c.t, os.Rename(n.Binary+".new", n.Binary))
+}
+
+// Remove deletes a file or a folder from the host's disk, for good.
+func (n *Node) Remove(path string) {
+	n.c.t.Helper()
+	must(n.c.t, os.RemoveAll(path))
+	dir, err := os.Open(filepath.Dir(path))
+	must(n.c.t, err)
+	must(n.c.t, errors.Join(dir.Sync(), dir.Close()))
 }

@@ -31,6 +31,9 @@ type Options struct {
 	PostgreSQL Table            // [bootstrap.postgresql]
 	Parameters Table            // [bootstrap.postgresql.parameters]
 
+	// SmallSegments founds the cluster on a database with WAL files of 1 MB,
+	// which a light load crosses the ends of.
+	SmallSegments bool
 	// Password sets superuser_password_file, and makes the test's clients use it.
 	Password bool
 }

@@ -14,7 +14,7 @@ func (c *Cluster) PowerOff(nodes ...*Node) {
 	for _, n := range nodes {
 		n.requireOn()
 		n.checkRaces()
-		n.lastServerLog = n.ServerLog()
+		n.lastServerLog, n.serverHistory = n.ServerLog(), n.wholeServerLog()
 	}
 	must(c.t, c.powerOff(nodes))
 }
@@ -52,6 +52,7 @@ func (n *Node) Boot() {
 	ns, err := newNamespace()
 	must(t, err)
 	n.ns = ns
+	n.logAtBoot = len(n.ServerLog())
 	must(t, n.c.network.plug(n.index, ns))
 }
 
@@ -96,6 +97,9 @@ func (n *Node) FillDisk() (free func()) {
 	must(t, fill(path))
 	return func() { must(t, os.Remove(path)) }
 }
+
+// On reports whether the host has power.
+func (n *Node) On() bool { return n.ns != nil }
 
 func (n *Node) requireOn() {
 	n.c.t.Helper()

@@ -14,21 +14,30 @@ import (
 
 // StartAgent starts `pgha run`, without waiting for it to answer.
 func (n *Node) StartAgent() {
+	n.c.t.Helper()
+	log, err := os.OpenFile(n.agentLogFile(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
+	must(n.c.t, err)
+	defer log.Close()
+	fmt.Fprintln(log, "--- started at", time.Now().Format(time.RFC3339Nano))
+	n.StartAgentLoggingTo(log)
+}
+
+// StartAgentLoggingTo is StartAgent with a log that AgentLog does not see.
+func (n *Node) StartAgentLoggingTo(log *os.File) {
 	t := n.c.t
 	t.Helper()
-	if n.agent != nil && n.agent.running() {
+	if n.AgentRuns() {
 		t.Fatalf("the agent of %s is already running", n)
 	}
 	t.Logf("start the agent of %s", n)
-	log, err := os.OpenFile(n.agentLogFile(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
-	must(t, err)
-	defer log.Close()
-	fmt.Fprintln(log, "--- started at", time.Now().Format(time.RFC3339Nano))
 	agent := n.prepare(Command{Args: []string{n.Binary, "run"}})
 	agent.cmd.Stdout, agent.cmd.Stderr = log, log
 	n.start(agent)
 	n.agent = agent
 }
+
+// AgentRuns reports whether the last agent that was started has not ended.
+func (n *Node) AgentRuns() bool { return n.agent != nil && n.agent.Running() }
 
 // WaitAgentExit returns the agent's exit status once it has ended.
 func (n *Node) WaitAgentExit() int {
@@ -39,7 +48,7 @@ func (n *Node) WaitAgentExit() int {
 // AgentPID returns the process id of the running agent.
 func (n *Node) AgentPID() int {
 	n.c.t.Helper()
-	if n.agent == nil || !n.agent.running() {
+	if !n.AgentRuns() {
 		n.c.t.Fatalf("the agent of %s is not running", n)
 	}
 	return n.agent.cmd.Process.Pid

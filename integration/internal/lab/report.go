@@ -31,8 +31,25 @@ func (n *Node) ServerLog() string {
 	return string(content)
 }
 
+// AgentLogSize grows with every line that an agent of the host prints.
+func (n *Node) AgentLogSize() int64 {
+	info, err := os.Stat(n.agentLogFile())
+	if err != nil {
+		return 0
+	}
+	return info.Size()
+}
+
+func (n *Node) wholeServerLog() string {
+	if n.ns == nil {
+		return n.serverHistory
+	}
+	log := n.ServerLog()
+	return n.serverHistory + log[min(n.logAtBoot, len(log)):]
+}
+
 func (n *Node) logs() map[string]string {
-	return map[string]string{"agent.log": n.AgentLog(), "postgresql.log": n.ServerLog()}
+	return map[string]string{"agent.log": n.AgentLog(), "postgresql.log": n.wholeServerLog()}
 }
 
 func (n *Node) checkRaces() {
@@ -49,9 +66,9 @@ func (c *Cluster) report() {
 	for _, n := range c.Nodes {
 		c.t.Logf("===== %s (%s): agent log\n%s", n, n.Addr, tail(n.AgentLog()))
 		if !n.Witness {
-			c.t.Logf("===== %s: PostgreSQL log\n%s", n, tail(n.ServerLog()))
+			c.t.Logf("===== %s: PostgreSQL log\n%s", n, tail(n.wholeServerLog()))
 		}
-		if n.agent != nil && n.agent.running() {
+		if n.AgentRuns() {
 			status, _ := n.Begin(Command{Args: []string{n.Binary, "status"}}).waitFor(10 * time.Second)
 			c.t.Logf("===== %s", status)
 		}

@@ -130,12 +130,17 @@ func (n *Node) History() (history []Timeline) {
 	return history
 }
 
+// AllEvents returns the events that the node lists, oldest first.
+func (n *Node) AllEvents() (events []Event) {
+	n.c.t.Helper()
+	must(n.c.t, n.decode("events", &events))
+	return events
+}
+
 // Events returns the events of one kind that concern a member, or with nil, any.
 func (n *Node) Events(kind string, member *Node) []Event {
 	n.c.t.Helper()
-	var events []Event
-	must(n.c.t, n.decode("events", &events))
-	return slices.DeleteFunc(events, func(e Event) bool {
+	return slices.DeleteFunc(n.AllEvents(), func(e Event) bool {
 		return e.Kind != kind || member != nil && e.Member != member.Name
 	})
 }
