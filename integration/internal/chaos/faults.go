@@ -26,7 +26,8 @@ type aim struct {
 }
 
 var kinds = []kind{
-	{"power loss of one host", 5, false, func(r *run, a aim) func() { return r.cutPower(a.host) }},
+	{"power loss of one host", 4, false, func(r *run, a aim) func() { return r.cutPower(a.host) }},
+	{"power loss while replication lags", 4, false, outrunAndCutPower},
 	{"power loss of two hosts", 2, false, func(r *run, a aim) func() { return r.cutPower(a.host, a.other) }},
 	{"power loss of all hosts", 2, false, func(r *run, _ aim) func() { return r.cutPower(r.c.Nodes...) }},
 	{"partition", 4, false, partition},
@@ -81,6 +82,20 @@ func drawRound(random *rand.Rand, ttl time.Duration, atMost int) []*fault {
 		}
 	}
 	return round
+}
+
+// outrunAndCutPower leaves forks, and standbys that differ, which a fast network seldom does.
+func outrunAndCutPower(r *run, a aim) func() {
+	if !a.host.On() {
+		return nil
+	}
+	behind := r.c.Except(a.host)
+	if a.random.IntN(2) == 0 {
+		behind = []*lab.Node{a.other}
+	}
+	defer r.cut(func() { r.c.BlockPort(lab.PostgresPort, a.host, behind...) })()
+	time.Sleep(200 * time.Millisecond)
+	return r.cutPower(a.host)
 }
 
 func partition(r *run, a aim) func() {
