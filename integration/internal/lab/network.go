@@ -5,6 +5,7 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
+	"time"
 )
 
 // The ports that every host uses.
@@ -107,6 +108,19 @@ func (c *Cluster) DropOneWay(from, to []*Node) {
 	c.t.Helper()
 	c.t.Logf("drop packets from %v to %v", from, to)
 	must(c.t, system("nft", c.network.dropRule(from, to, "")))
+}
+
+// Blackout drops every packet between the given hosts and any other. The kernel
+// ends it, so that it lasts no longer on a busy machine. It returns when it is over.
+func (c *Cluster) Blackout(d time.Duration, nodes ...*Node) {
+	c.t.Helper()
+	c.t.Logf("black out %v for %s", nodes, d)
+	must(c.t, system("nft", fmt.Sprintf(
+		"add set bridge %[1]s dark { type ipv4_addr; timeout %[2]dms; }; add element bridge %[1]s dark %[3]s; "+
+			"add rule bridge %[1]s faults ip saddr @dark drop; add rule bridge %[1]s faults ip daddr @dark drop",
+		c.network.name(), d.Milliseconds(), addressSet(nodes))))
+	time.Sleep(d)
+	must(c.t, system("nft", fmt.Sprintf("flush chain bridge %[1]s faults; delete set bridge %[1]s dark", c.network.name())))
 }
 
 // LosePackets discards that share of the packets between hosts, at random.

@@ -24,6 +24,8 @@ type Node struct {
 	disk  disk
 	ns    *namespace // Nil while the power is off.
 	agent *Process
+	// logPipe is nil if the agent writes straight to its log.
+	logPipe *logPipe
 
 	// lastServerLog stands in for the server's log while the disk is away.
 	lastServerLog string
@@ -52,6 +54,9 @@ func (c *Cluster) addNode(name string, witness bool) {
 	c.Nodes = append(c.Nodes, n)
 	must(c.t, c.pg.mkdir(dir))
 	must(c.t, os.Link(sharedBinary, n.Binary))
+	if c.options.PipedLogs {
+		n.pipeLog()
+	}
 	n.provision()
 }
 

@@ -34,6 +34,8 @@ type Options struct {
 	// SmallSegments founds the cluster on a database with WAL files of 1 MB,
 	// which a light load crosses the ends of.
 	SmallSegments bool
+	// PipedLogs has the agents log through pipes, which BlockLog needs.
+	PipedLogs bool
 	// Password sets superuser_password_file, and makes the test's clients use it.
 	Password bool
 }

@@ -14,22 +14,20 @@ import (
 
 // StartAgent starts `pgha run`, without waiting for it to answer.
 func (n *Node) StartAgent() {
-	n.c.t.Helper()
-	log, err := os.OpenFile(n.agentLogFile(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
-	must(n.c.t, err)
-	defer log.Close()
-	fmt.Fprintln(log, "--- started at", time.Now().Format(time.RFC3339Nano))
-	n.StartAgentLoggingTo(log)
-}
-
-// StartAgentLoggingTo is StartAgent with a log that AgentLog does not see.
-func (n *Node) StartAgentLoggingTo(log *os.File) {
 	t := n.c.t
 	t.Helper()
 	if n.AgentRuns() {
 		t.Fatalf("the agent of %s is already running", n)
 	}
 	t.Logf("start the agent of %s", n)
+	path := n.agentLogFile()
+	if n.logPipe != nil {
+		path = n.logPipe.path
+	}
+	log, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
+	must(t, err)
+	defer log.Close()
+	fmt.Fprintln(log, "--- started at", time.Now().Format(time.RFC3339Nano))
 	agent := n.prepare(Command{Args: []string{n.Binary, "run"}})
 	agent.cmd.Stdout, agent.cmd.Stderr = log, log
 	n.start(agent)

@@ -12,8 +12,13 @@ const connectTimeout = 2 * time.Second
 
 // Connect opens a superuser connection from the test to the host.
 func (n *Node) Connect(ctx context.Context, password string) (*pgconn.PgConn, error) {
+	return n.ConnectWith(ctx, password, "")
+}
+
+// ConnectWith is Connect with keywords that overrule those of its connection string.
+func (n *Node) ConnectWith(ctx context.Context, password, keywords string) (*pgconn.PgConn, error) {
 	config, err := pgconn.ParseConfig(fmt.Sprintf(
-		"host=%s port=%d user=postgres dbname=postgres sslmode=disable target_session_attrs=any", n.Addr, PostgresPort))
+		"host=%s port=%d user=postgres dbname=postgres sslmode=disable target_session_attrs=any %s", n.Addr, PostgresPort, keywords))
 	if err != nil {
 		return nil, err
 	}
