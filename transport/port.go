@@ -3,31 +3,35 @@ package transport
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"net"
-	"slices"
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/pgha/pgha/transport/crowd"
 )
 
 const (
 	handshakeTimeout = 3 * time.Second
 	// maxHandshakes bounds the memory that strangers can tie up.
 	maxHandshakes = 128
+	// maxServed bounds, for each protocol, what a member that misbehaves can.
+	maxServed = 128
 )
 
 // Port is a node's TCP cluster port.
 type Port struct {
 	keys     *Keys
 	listener net.Listener
+	greeting crowd.Crowd
 
-	mu       sync.Mutex
-	self     Identity
-	removed  func(node string) bool
-	handlers map[Protocol]func(net.Conn)
-	greeting []net.Conn // oldest first
+	mu          sync.Mutex
+	self        Identity
+	removed     func(node string) bool
+	handlers    map[Protocol]func(net.Conn)
+	served      map[Protocol]*crowd.Crowd
+	turnTimeout time.Duration
 }
 
 // Listen opens the port. It refuses every protocol that has no handler.
@@ -36,8 +40,11 @@ func Listen(address string, keys *Keys) (*Port, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open the cluster port: %w", err)
 	}
-	p := &Port{keys: keys, listener: listener, handlers: map[Protocol]func(net.Conn){}}
-	go p.accept()
+	p := &Port{
+		keys: keys, listener: listener, greeting: crowd.Crowd{Limit: maxHandshakes}, turnTimeout: raftTurnTimeout,
+		served: map[Protocol]*crowd.Crowd{}, handlers: map[Protocol]func(net.Conn){},
+	}
+	go p.greeting.Accept(listener, p.greet)
 	return p, nil
 }
 
@@ -60,37 +67,19 @@ func (p *Port) Handle(protocol Protocol, handler func(net.Conn)) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.handlers[protocol] = handler
-}
-
-func (p *Port) accept() {
-	for {
-		conn, err := p.listener.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		} else if err != nil {
-			time.Sleep(50 * time.Millisecond) // out of file descriptors, most likely
-			continue
-		}
-		p.mu.Lock()
-		if len(p.greeting) == maxHandshakes {
-			// Drop the slowest, so that idle connections cannot lock members out.
-			_ = p.greeting[0].Close()
-			p.greeting = slices.Delete(p.greeting, 0, 1)
-		}
-		p.greeting = append(p.greeting, conn)
-		p.mu.Unlock()
-		go p.greet(conn)
+	if p.served[protocol] == nil {
+		p.served[protocol] = &crowd.Crowd{Limit: maxServed}
 	}
 }
 
 func (p *Port) greet(raw net.Conn) {
-	conn := tls.Server(raw, p.keys.tls)
+	conn := tls.Server(raw, p.keys.tls())
 	_ = conn.SetDeadline(time.Now().Add(handshakeTimeout))
 	var h hello
 	err := readFrame(conn, &h)
+	p.greeting.Remove(raw)
 
 	p.mu.Lock()
-	p.greeting = slices.DeleteFunc(p.greeting, func(c net.Conn) bool { return c == raw })
 	self, removed, handler := p.self, p.removed, p.handlers[h.Protocol]
 	p.mu.Unlock()
 
@@ -101,7 +90,7 @@ func (p *Port) greet(raw net.Conn) {
 		}
 		if writeFrame(conn, welcome{refusal}) == nil && refusal == "" {
 			_ = conn.SetDeadline(time.Time{})
-			handler(conn)
+			handler(p.admit(conn, h.Protocol, true))
 			return
 		}
 	}
@@ -111,9 +100,26 @@ func (p *Port) greet(raw net.Conn) {
 // Dial connects to the node with the given id. Only Admission may leave the id
 // empty, and take whoever answers.
 func (p *Port) Dial(ctx context.Context, address, node string, protocol Protocol) (net.Conn, error) {
+	conn, err := p.dial(ctx, p.keys, address, node, protocol)
+	if err != nil {
+		return nil, err
+	}
+	return p.admit(conn, protocol, false), nil
+}
+
+// Try tells whether this node could talk to another if it had other keys.
+func (p *Port) Try(ctx context.Context, keys *Keys, address, node string) error {
+	conn, err := p.dial(ctx, keys, address, node, Admission)
+	if err == nil {
+		_ = conn.Close()
+	}
+	return err
+}
+
+func (p *Port) dial(ctx context.Context, keys *Keys, address, node string, protocol Protocol) (*tls.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
-	conn, err := (&tls.Dialer{Config: p.keys.tls}).DialContext(ctx, "tcp", address)
+	conn, err := (&tls.Dialer{Config: keys.tls()}).DialContext(ctx, "tcp", address)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", address, err)
 	}
@@ -130,7 +136,7 @@ func (p *Port) Dial(ctx context.Context, address, node string, protocol Protocol
 	switch {
 	case err == nil && w.Refusal == "":
 		_ = conn.SetDeadline(time.Time{})
-		return conn, nil
+		return conn.(*tls.Conn), nil
 	case err == nil:
 		err = w.Refusal
 	case strings.Contains(err.Error(), "tls: bad certificate"):

@@ -135,9 +135,9 @@ func TestBadGreetings(t *testing.T) {
 	}{
 		"plain text":     {nil, good},
 		"no certificate": {&tls.Config{InsecureSkipVerify: true}, good},
-		"TLS 1.2":        {&tls.Config{InsecureSkipVerify: true, Certificates: p.keys.tls.Certificates, MaxVersion: tls.VersionTLS12}, good},
-		"oversized":      {p.keys.tls, long},
-		"malformed":      {p.keys.tls, "hello"},
+		"TLS 1.2":        {&tls.Config{InsecureSkipVerify: true, Certificates: p.keys.tls().Certificates, MaxVersion: tls.VersionTLS12}, good},
+		"oversized":      {p.keys.tls(), long},
+		"malformed":      {p.keys.tls(), "hello"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			conn := connect(t, p)
@@ -151,7 +151,9 @@ func TestBadGreetings(t *testing.T) {
 }
 
 func TestSilentClients(t *testing.T) {
+	t.Parallel()
 	p, member := listen(t, server, "s"), listen(t, client, "s")
+	first := connect(t, p)
 	var last net.Conn
 	for range maxHandshakes + 10 {
 		last = connect(t, p)
@@ -159,11 +161,7 @@ func TestSilentClients(t *testing.T) {
 	conn, err := member.Dial(t.Context(), p.Addr().String(), server.Node, Calls)
 	must(t, err)
 	defer conn.Close()
-	p.mu.Lock()
-	if len(p.greeting) > maxHandshakes {
-		t.Errorf("%d handshakes are open", len(p.greeting))
-	}
-	p.mu.Unlock()
+	wantHangUp(t, first)
 
 	// This one times out after the member's handshake would have.
 	wantHangUp(t, connect(t, p))

@@ -43,7 +43,7 @@ func (g *guard) handle(req request) error {
 		g.stop(req.Immediate)
 		return nil
 	}
-	return fmt.Errorf("this guard is too old for %q: restart PostgreSQL to replace it", req.Op)
+	return fmt.Errorf("this guard is too old for %.64q: restart PostgreSQL to replace it", req.Op)
 }
 
 func (g *guard) arm(req request) error {

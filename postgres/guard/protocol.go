@@ -20,6 +20,8 @@ const (
 	// A guard outlives upgrades of the agent, so the protocol only ever grows.
 	protocolVersion = 1
 	maxMessage      = 1 << 20
+	// maxNote keeps a status within maxMessage, however JSON escapes the note.
+	maxNote = maxMessage / 8
 
 	// Both count from the deadline, and must stay well within lease.FenceTime.
 	killAfter   = 40 * time.Millisecond
@@ -90,6 +92,11 @@ type request struct {
 	DataDir   string          `json:"data_dir,omitempty"`
 	Command   Command         `json:"command,omitzero"`
 	Immediate bool            `json:"immediate,omitempty"`
+}
+
+func parseRequest(line []byte) (req request, ok bool) {
+	ok = json.Unmarshal(line, &req) == nil && req.Version >= 1 && len(req.Note) <= maxNote
+	return req, ok
 }
 
 // A message is the reply to a request, or news of a change.

@@ -14,11 +14,18 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/pgha/pgha/transport/crowd"
 	"github.com/pgha/pgha/transport/rpc"
 )
 
-// firstAgentWait is how long a new guard waits for the agent that started it.
-const firstAgentWait = 10 * time.Second
+const (
+	// firstAgentWait is how long a new guard waits for the agent that started
+	// it, and a new connection for its first request.
+	firstAgentWait = 10 * time.Second
+	// maxLinks bounds the connections that have spoken, and as many that have
+	// not. The fence needs descriptors of its own to find the server's processes.
+	maxLinks = 16
+)
 
 // Run is the guard process. It returns once there is neither a server to guard
 // nor an agent.
@@ -74,6 +81,7 @@ func Lock(path string) (*os.File, error) {
 type link struct {
 	conn   net.Conn
 	outbox chan message
+	told   Status
 }
 
 // agentEvent is a request from an agent, or with none its departure.
@@ -87,37 +95,35 @@ func (g *guard) serve(listener net.Listener) {
 	signal.Notify(children, unix.SIGCHLD)
 	signal.Notify(terminate, unix.SIGTERM, unix.SIGINT, unix.SIGHUP)
 	events := make(chan agentEvent)
-	go accept(listener, events)
+	silent := &crowd.Crowd{Limit: maxLinks}
+	go silent.Accept(listener, func(conn net.Conn) { (&link{conn: conn, outbox: make(chan message, 64)}).run(silent, events) })
 
-	var agent *link
-	var told Status
-	tell := func(m message) {
-		told = m.Status
-		select {
-		case agent.outbox <- m:
-		default:
-			_ = agent.conn.Close() // it does not read, and must not hold up the fence
-		}
-	}
-	for leaveAt := Now() + firstAgentWait; agent != nil || g.Up || Now() < leaveAt; {
+	// There is one agent, but a stray client must not take its place.
+	agents := map[*link]bool{}
+	for leaveAt := Now() + firstAgentWait; len(agents) > 0 || g.Up || Now() < leaveAt; {
 		select {
 		case event := <-events:
 			if event.request == nil {
-				if event.link == agent {
-					agent, leaveAt = nil, 0
+				if agents[event.link] {
+					delete(agents, event.link)
+					leaveAt = 0
 				}
 				break
 			}
-			agent = event.link
+			if !agents[event.link] && len(agents) == maxLinks {
+				_ = event.link.conn.Close()
+				break
+			}
+			agents[event.link] = true
 			reply := message{Reply: true}
 			if err := g.handle(*event.request); err != nil {
 				reply.Error = err.Error()
 			}
 			reply.Status = g.Status
-			tell(reply)
+			event.link.tell(reply)
 		case <-terminate:
 			// While there is an agent, it decides how the server stops.
-			if agent == nil {
+			if len(agents) == 0 {
 				g.stop(false)
 			}
 		case <-g.adopted:
@@ -126,23 +132,25 @@ func (g *guard) serve(listener net.Listener) {
 		case <-time.After(g.sleep()):
 		}
 		g.advance()
-		if agent != nil && !reflect.DeepEqual(told, g.Status) {
-			tell(message{Status: g.Status})
+		for agent := range agents {
+			if !reflect.DeepEqual(agent.told, g.Status) {
+				agent.tell(message{Status: g.Status})
+			}
 		}
 	}
 }
 
-func accept(listener net.Listener, events chan<- agentEvent) {
-	for {
-		conn, err := listener.Accept()
-		if err != nil {
-			return
-		}
-		go (&link{conn, make(chan message, 64)}).run(events)
+func (l *link) tell(m message) {
+	l.told = m.Status
+	select {
+	case l.outbox <- m:
+	default:
+		_ = l.conn.Close() // it does not read, and must not hold up the fence
 	}
 }
 
-func (l *link) run(events chan<- agentEvent) {
+func (l *link) run(silent *crowd.Crowd, events chan<- agentEvent) {
+	defer silent.Remove(l.conn)
 	defer l.conn.Close()
 	defer close(l.outbox) // serve has let go of the link once it took the last event
 	go func() {
@@ -152,11 +160,14 @@ func (l *link) run(events chan<- agentEvent) {
 	}()
 	lines := bufio.NewScanner(l.conn)
 	lines.Buffer(nil, maxMessage)
+	_ = l.conn.SetReadDeadline(time.Now().Add(firstAgentWait))
 	for lines.Scan() {
-		var req request
-		if json.Unmarshal(lines.Bytes(), &req) != nil {
+		req, ok := parseRequest(lines.Bytes())
+		if !ok {
 			break
 		}
+		silent.Remove(l.conn)
+		_ = l.conn.SetReadDeadline(time.Time{})
 		events <- agentEvent{l, &req}
 	}
 	events <- agentEvent{link: l}

@@ -86,9 +86,14 @@ func newTap(t *testing.T) tap {
 	return tap{conn, t}
 }
 
-// capture returns the packet that carries a message.
-func (p tap) capture(from *member, kind string, body any) []byte {
+// capture returns the packet that carries a message, from a sender that has just heard from to.
+func (p tap) capture(from, to *member, kind string, body any) []byte {
+	to.mu.Lock()
+	to.stamped = max(to.stamped+1, uint64(time.Since(to.began)))
+	echo := stamp{to.cfg.Boot, to.stamped}
+	to.mu.Unlock()
 	from.mu.Lock()
+	from.peer("tap").newest = echo
 	from.peer("tap").addr = p.LocalAddr().(*net.UDPAddr).AddrPort()
 	from.mu.Unlock()
 	from.Send(kind, body, "tap")
@@ -137,23 +142,23 @@ func TestMembersFindEachOtherAndNoticeADeath(t *testing.T) {
 func TestOnlyFreshMessagesArrive(t *testing.T) {
 	t.Parallel()
 	wire, a, b := newTap(t), start(t, "x", "a", 1, "s"), start(t, "x", "b", 1, "s")
-	otherKind, overtaken, newest := wire.capture(a, "ack", 1), wire.capture(a, "beat", 2), wire.capture(a, "beat", 3)
+	otherKind, overtaken, newest := wire.capture(a, b, "ack", 1), wire.capture(a, b, "beat", 2), wire.capture(a, b, "beat", 3)
 	wire.deliver(b, newest)
 	wantHeard(t, b, "a beat 3")
 	wire.deliver(b, newest, overtaken, otherKind)
 	wantHeard(t, b, "a beat 3", "a ack 1")
 
 	restarted := start(t, "x", "a", 2, "s")
-	wire.deliver(b, wire.capture(restarted, "beat", 4))
+	wire.deliver(b, wire.capture(restarted, b, "beat", 4))
 	wantHeard(t, b, "a beat 3", "a ack 1", "a beat 4")
-	wire.deliver(b, wire.capture(a, "beat", 5), wire.capture(restarted, "end", 6))
+	wire.deliver(b, wire.capture(a, b, "beat", 5), wire.capture(restarted, b, "end", 6))
 	wantHeard(t, b, "a beat 3", "a ack 1", "a beat 4", "a end 6")
 }
 
 func TestOnlyTheClustersKeysOpenAPacket(t *testing.T) {
 	t.Parallel()
 	wire, b := newTap(t), start(t, "x", "b", 1, "old new")
-	altered := wire.capture(start(t, "x", "altered", 1, "old"), "beat", "confidential")
+	altered := wire.capture(start(t, "x", "altered", 1, "old"), b, "beat", "confidential")
 	if bytes.Contains(altered, []byte("confidential")) {
 		t.Errorf("the packet is in plain text: %q", altered)
 	}
@@ -162,11 +167,11 @@ func TestOnlyTheClustersKeysOpenAPacket(t *testing.T) {
 	wire.deliver(b,
 		altered,
 		nil,
-		[]byte(label+userMessage+`{"v":1,"from":"plain","order":[1,1],"kind":"beat","body":1}`),
-		wire.capture(start(t, "x", "wrong-key", 1, "wrong old"), "beat", 1),
-		wire.capture(start(t, "y", "wrong-cluster", 1, "old"), "beat", 1),
-		wire.capture(b, "reflected", 1),
-		wire.capture(start(t, "x", "rotated", 1, "new old"), "beat", 1),
+		[]byte(label+userMessage+`{"v":1,"from":"plain","order":[1,1],"echo":[1,0],"kind":"beat","body":1}`),
+		wire.capture(start(t, "x", "wrong-key", 1, "wrong old"), b, "beat", 1),
+		wire.capture(start(t, "y", "wrong-cluster", 1, "old"), b, "beat", 1),
+		wire.capture(b, b, "reflected", 1),
+		wire.capture(start(t, "x", "rotated", 1, "new old"), b, "beat", 1),
 	)
 	wantHeard(t, b, "rotated beat 1")
 }
@@ -174,8 +179,8 @@ func TestOnlyTheClustersKeysOpenAPacket(t *testing.T) {
 func TestAFormerMemberIsNotHeard(t *testing.T) {
 	wire, b := newTap(t), start(t, "x", "b", 1, "s")
 	b.SetMembers(nil, []string{"a"})
-	former, _ := json.Marshal(envelope{Version: messageVersion, From: "a", Order: order{1, 1}, Kind: "beat", Body: []byte("1")})
-	b.receive(former)
-	wire.deliver(b, wire.capture(start(t, "x", "c", 1, "s"), "beat", 2))
+	former, _ := json.Marshal(envelope{Version: messageVersion, From: "a", Order: stamp{1, 1}, Echo: stamp{1, 0}, Kind: "beat", Body: []byte("1")})
+	b.receive(former, b.began)
+	wire.deliver(b, wire.capture(start(t, "x", "c", 1, "s"), b, "beat", 2))
 	wantHeard(t, b, "c beat 2")
 }

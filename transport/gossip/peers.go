@@ -21,13 +21,17 @@ type peer struct {
 	addr    netip.AddrPort
 	alive   bool
 	joining bool
-	last    map[string][]uint64 // the newest order of each kind of message
+	// newest is the latest stamp that it is known to have made.
+	newest stamp
+	// By kind, the last message from it and to it.
+	last map[string]arrival
+	sent map[string]departure
 }
 
 // peer finds or adds a peer. The caller holds g.mu.
 func (g *Gossip) peer(id string) *peer {
 	if g.peers[id] == nil && id != g.cfg.Self.Node && len(g.peers) < maxPeers && !slices.Contains(g.departed, id) {
-		g.peers[id] = &peer{last: map[string][]uint64{}}
+		g.peers[id] = &peer{last: map[string]arrival{}, sent: map[string]departure{}}
 	}
 	return g.peers[id]
 }
@@ -101,7 +105,7 @@ func (g *Gossip) join(ctx context.Context, id string, p *peer, address string) {
 			p.addr = addr
 		}
 		g.mu.Unlock()
-		_, _ = g.list.Join([]string{id + "/" + addr.String()})
+		_, _ = g.list.Load().Join([]string{id + "/" + addr.String()})
 	}
 	g.mu.Lock()
 	p.joining = false

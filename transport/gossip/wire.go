@@ -13,8 +13,14 @@ import (
 	"github.com/pgha/pgha/transport"
 )
 
-// maxPacket is well above any message of ours.
-const maxPacket = 8 << 10
+const (
+	// maxPacket is the most that UDP carries. A report is far smaller, until
+	// JSON has escaped an unlucky text in it.
+	maxPacket = 64 << 10
+	// receiveBuffer keeps a burst of junk from crowding beats out. The kernel
+	// grants at most net.core.rmem_max.
+	receiveBuffer = 4 << 20
+)
 
 // wire is memberlist's transport: packets over UDP, which memberlist encrypts,
 // and streams over the TLS side of the cluster port.
@@ -33,6 +39,7 @@ func newWire(ctx context.Context, cfg Config, self netip.AddrPort) (*wire, error
 		return nil, err
 	}
 	w := &wire{ctx, cfg.Port, self, udp.(*net.UDPConn), make(chan *memberlist.Packet), make(chan net.Conn)}
+	_ = w.udp.SetReadBuffer(receiveBuffer)
 	cfg.Port.Handle(transport.Gossip, func(conn net.Conn) {
 		select {
 		case w.streams <- conn:

@@ -12,6 +12,8 @@ import (
 	"io"
 	"net"
 	"time"
+
+	"github.com/pgha/pgha/transport/crowd"
 )
 
 const (
@@ -20,6 +22,8 @@ const (
 	maxAnswer  = 16 << 20
 	// ioTimeout bounds the wait for a request, and each write.
 	ioTimeout = 5 * time.Second
+	// maxCallers bounds a listener's calls in progress, and as many yet to be made.
+	maxCallers = 128
 )
 
 type request struct {
@@ -57,22 +61,52 @@ func Handle[Request, Result any](f func(context.Context, Request, func(string)) 
 // Methods are handlers by name.
 type Methods map[string]Handler
 
+// ServeAll answers the calls that come to listener, until it is closed.
+func (m Methods) ServeAll(ctx context.Context, listener net.Listener) {
+	// Only those who have not asked yet are pushed out: a command may run for hours.
+	silent, calls := &crowd.Crowd{Limit: maxCallers}, make(chan struct{}, maxCallers)
+	silent.Accept(listener, func(conn net.Conn) {
+		req, err := readRequest(conn)
+		silent.Remove(conn)
+		if err == nil {
+			select {
+			case calls <- struct{}{}:
+				defer func() { <-calls }()
+			default:
+				err = fmt.Errorf("the agent is serving %d commands already: end some, and try again", maxCallers)
+			}
+		}
+		m.answer(ctx, conn, req, err)
+	})
+}
+
 // Serve answers the call on conn, and closes it.
 func (m Methods) Serve(ctx context.Context, conn net.Conn) {
+	req, err := readRequest(conn)
+	m.answer(ctx, conn, req, err)
+}
+
+func readRequest(conn net.Conn) (req request, err error) {
+	_ = conn.SetReadDeadline(time.Now().Add(ioTimeout))
+	if json.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&req) != nil {
+		return request{}, errors.New("the request is malformed, too large or too slow")
+	}
+	return req, nil
+}
+
+func (m Methods) answer(ctx context.Context, conn net.Conn, req request, refusal error) {
 	defer conn.Close()
 	send := func(a answer) {
 		_ = conn.SetWriteDeadline(time.Now().Add(ioTimeout))
 		_ = json.NewEncoder(conn).Encode(a)
 	}
-	_ = conn.SetReadDeadline(time.Now().Add(ioTimeout))
-	var req request
-	if json.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&req) != nil {
-		send(answer{Error: "the request is malformed, too large or too slow"})
+	if refusal != nil {
+		send(answer{Error: refusal.Error()})
 		return
 	}
 	handler := m[req.Method]
 	if req.Version != version || handler == nil {
-		send(answer{Error: fmt.Sprintf("the agent does not know the call %q, version %d: it runs another version of pgha", req.Method, req.Version)})
+		send(answer{Error: fmt.Sprintf("the agent does not know the call %.64q, version %d: it runs another version of pgha", req.Method, req.Version)})
 		return
 	}
 

@@ -134,3 +134,59 @@ func TestUnixSocket(t *testing.T) {
 		t.Errorf("the socket is not private: %v, %v", info, err)
 	}
 }
+
+func TestServeAllBoundsItsCallers(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "socket")
+	listener, err := ListenUnix(path)
+	must(t, err)
+	defer listener.Close()
+	begun, finish := make(chan struct{}), make(chan struct{})
+	go Methods{"upper": methods["upper"], "wait": Handle(func(context.Context, any, func(string)) (string, error) {
+		begun <- struct{}{}
+		<-finish
+		return "finished", nil
+	})}.ServeAll(t.Context(), listener)
+	send := func(request string) net.Conn {
+		conn, err := DialUnix(t.Context(), path)
+		must(t, err)
+		t.Cleanup(func() { _ = conn.Close() })
+		_, err = io.WriteString(conn, request)
+		must(t, errors.Join(err, conn.SetDeadline(time.Now().Add(30*time.Second))))
+		return conn
+	}
+	const wait = `{"version":1,"method":"wait","body":null}`
+	long := send(wait)
+	<-begun
+
+	silent := send("")
+	for range maxCallers {
+		send("")
+	}
+	if _, err := io.ReadAll(silent); err != nil {
+		t.Errorf("the oldest silent connection: %v", err)
+	}
+	if got, err := Call[string](t.Context(), send(""), "upper", "a", nil); got != "A" {
+		t.Errorf("a call among silent connections: %q, %v", got, err)
+	}
+
+	for running := 1; running < maxCallers; {
+		conn := send(wait)
+		refused := make(chan struct{})
+		go func() {
+			_, _ = io.ReadAll(conn)
+			close(refused)
+		}()
+		select {
+		case <-begun:
+			running++
+		case <-refused: // the call above had not let go of its place yet
+		}
+	}
+	if _, err := Call[string](t.Context(), send(""), "upper", "a", nil); err == nil || !strings.Contains(err.Error(), "commands already") {
+		t.Errorf("one call too many: %v", err)
+	}
+	close(finish)
+	if answer, _ := io.ReadAll(long); !strings.Contains(string(answer), "finished") {
+		t.Errorf("the long call got %q", answer)
+	}
+}
