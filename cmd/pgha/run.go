@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
+	"runtime"
 	"syscall"
 	"time"
 
@@ -36,6 +37,8 @@ func run(c *cli.Context) error {
 	reload, restartSignal := make(chan os.Signal, 1), make(chan os.Signal, 1)
 	signal.Notify(reload, syscall.SIGHUP)
 	signal.Notify(restartSignal, syscall.SIGUSR2)
+	resources := make(chan os.Signal, 1)
+	signal.Notify(resources, syscall.SIGUSR1)
 	ctx, stop := signal.NotifyContext(c.Context, syscall.SIGTERM, syscall.SIGINT)
 	defer stop()
 
@@ -57,6 +60,11 @@ func run(c *cli.Context) error {
 		log.Warn(unused)
 	}
 
+	go func() {
+		for range resources {
+			logResources(log)
+		}
+	}()
 	restart := make(chan struct{})
 	go func() {
 		for range restartSignal {
@@ -102,6 +110,14 @@ func canRestart(c *cli.Context, binary string) error {
 		return fmt.Errorf("%s does not run: %w", binary, err)
 	}
 	return nil
+}
+
+// logResources tells what /proc cannot: how much of the agent's memory is in use.
+func logResources(log *slog.Logger) {
+	runtime.GC()
+	var memory runtime.MemStats
+	runtime.ReadMemStats(&memory)
+	log.Info("resources", "goroutines", runtime.NumGoroutine(), "heap_bytes", memory.HeapAlloc)
 }
 
 func newLogger(settings config.Log, output *logpipe.Writer) *slog.Logger {

@@ -2,11 +2,14 @@ package agent
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"reflect"
 	"strings"
+	"sync"
 
 	"github.com/pgha/pgha/config"
+	"github.com/pgha/pgha/transport"
 )
 
 // reloadMembers is `pgha reload`.
@@ -18,7 +21,11 @@ func (m *member) reloadMembers(ctx context.Context, order Order, progress func(s
 	var messages []string
 	for _, name := range names {
 		order.Names = []string{name}
-		outcome, err := relay(Reload)(m, ctx, order, progress)
+		serve := relay(Reload)
+		if name == m.Node.Name {
+			serve = (*member).serveReload // a call to itself would not outlive the secret that it was made with
+		}
+		outcome, err := serve(m, ctx, order, progress)
 		if err != nil {
 			return Outcome{}, err
 		}
@@ -28,7 +35,7 @@ func (m *member) reloadMembers(ctx context.Context, order Order, progress func(s
 }
 
 func (m *member) serveReload(ctx context.Context, order Order, progress func(string)) (Outcome, error) {
-	message, err := m.reload()
+	message, err := m.reload(ctx)
 	if err != nil || order.NoWait {
 		return Outcome{true, message}, err
 	}
@@ -40,28 +47,90 @@ func (m *member) serveReload(ctx context.Context, order Order, progress func(str
 	})
 }
 
-// reload takes the tags from the node file, and has PostgreSQL read its own files.
-func (a *agent) reload() (string, error) {
+// reload takes the secrets and the node file's tags, and has PostgreSQL read its own files.
+func (a *agent) reload(ctx context.Context) (string, error) {
 	node, err := config.Load(a.Node.Path)
+	m, rotated := a.member.Load(), ""
+	if err == nil && m != nil {
+		rotated, err = m.rotateSecrets(ctx, node.SecretFile)
+	}
 	if err != nil {
 		return "", fmt.Errorf("%s keeps its configuration: %w", a.Node.Name, err)
 	}
 	a.tags.Store(&node.Tags)
-	if m := a.member.Load(); m != nil {
+	if m != nil {
 		m.setup.reloadDue.Store(true)
 		m.wakeup.send()
 	}
+	message := a.Node.Name + " reloaded" + rotated
 	rest, running := node, a.Node
-	rest.Tags, rest.Bootstrap = running.Tags, running.Bootstrap
+	rest.Tags, rest.Bootstrap, rest.SecretFile = running.Tags, running.Bootstrap, running.SecretFile
 	if !reflect.DeepEqual(rest, running) {
-		return a.Node.Name + " reloaded; the changes to its node file other than tags need a restart of the agent (SIGUSR2)", nil
+		message += "; the changes to its node file other than tags need a restart of the agent (SIGUSR2)"
 	}
-	return a.Node.Name + " reloaded", nil
+	return message, nil
+}
+
+// rotateSecrets takes up a changed secret file. What it returns continues "NAME reloaded".
+func (m *member) rotateSecrets(ctx context.Context, path string) (string, error) {
+	secrets, err := config.ReadSecrets(path)
+	if err != nil {
+		return "", err
+	}
+	var unasked []string
+	rotated, err := m.keys.Rotate(secrets, func(next *transport.Keys) error {
+		var lost []string
+		if lost, unasked = m.tryKeys(ctx, next); len(lost) > 0 {
+			return fmt.Errorf("the secrets in %s could cut it off from %s. Put the file back, since a restart would take it as it is. "+
+				"Then rotate in three rounds, each with `pgha reload` on every member: add the new secret as the last line, move it to the top, remove the old one",
+				path, strings.Join(lost, ", "))
+		}
+		return ctx.Err()
+	})
+	if !rotated {
+		return "", err
+	}
+	m.Log.Info("took up the changed secret file", "secrets", len(secrets))
+	message := ", and now has one secret"
+	if len(secrets) > 1 {
+		message = fmt.Sprintf(", and now uses the first of %d secrets", len(secrets))
+	}
+	if len(unasked) > 0 {
+		message += fmt.Sprintf("; it cannot reach %s, which must get the same secret file", strings.Join(unasked, ", "))
+	}
+	return message, nil
+}
+
+// tryKeys names the members that this one reaches now but would not with next,
+// and those that it reaches with neither. One handshake speaks for gossip too:
+// both need each side to accept the other's first secret.
+func (m *member) tryKeys(ctx context.Context, next *transport.Keys) (lost, unreachable []string) {
+	members := m.store.State().Members
+	then, now := make([]error, len(members)), make([]error, len(members))
+	var calls sync.WaitGroup
+	for i, other := range members {
+		if other.ID != m.id {
+			calls.Go(func() { then[i] = m.port.Try(ctx, next, other.Address, other.ID) })
+			calls.Go(func() { now[i] = m.port.Try(ctx, m.keys, other.Address, other.ID) })
+		}
+	}
+	calls.Wait()
+	for i, other := range members {
+		switch {
+		case then[i] == nil:
+		// Gossip may get through where a connection does not, and the lease rests on it.
+		case now[i] == nil || m.gossip.Alive(other.ID) && !errors.Is(now[i], transport.ErrWrongSecret):
+			lost = append(lost, other.Name)
+		default:
+			unreachable = append(unreachable, other.Name)
+		}
+	}
+	return lost, unreachable
 }
 
 func (a *agent) reloadOnSignal() {
 	for range a.Reload {
-		if message, err := a.reload(); err != nil {
+		if message, err := a.reload(a.ctx); err != nil {
 			a.Log.Error("cannot reload", "error", err)
 		} else {
 			a.Log.Info(message)
