@@ -47,8 +47,7 @@ func Run(t *testing.T, mode Mode, seed uint64, faults int, tally *Tally) {
 	name.Write([]byte(mode.Name))
 	random := rand.New(rand.NewPCG(seed, name.Sum64()))
 
-	c := lab.New(t, mode.Options)
-	c.Form(c.Nodes...)
+	c := lab.Formed(t, mode.Options)
 	r := &run{hosts: newHosts(t, c), mode: mode, events: map[lab.Event]bool{}, tally: tally}
 	r.primary = c.WaitHealthy()
 	r.load = c.StartLoad(r.primary)

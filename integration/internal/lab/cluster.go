@@ -28,11 +28,23 @@ type Cluster struct {
 // Start returns a healthy cluster whose primary is its first node.
 func Start(t *testing.T, options Options) *Cluster {
 	t.Helper()
-	c := New(t, options)
-	c.Form(c.Nodes...)
+	c := Formed(t, options)
 	if primary := c.WaitHealthy(); primary != c.Nodes[0] {
 		t.Fatalf("%s became the primary while the cluster was forming", primary)
 	}
+	return c
+}
+
+// Formed returns a cluster that all hosts have joined. Its database is a copy,
+// with the system identifier of other tests': for an initdb, use New and Form.
+func Formed(t *testing.T, options Options) *Cluster {
+	t.Helper()
+	c := New(t, options)
+	// Only initdb sets the password.
+	if !options.Password {
+		c.Nodes[0].copyTemplate()
+	}
+	c.Form(c.Nodes...)
 	return c
 }
 
@@ -62,9 +74,6 @@ func New(t *testing.T, options Options) *Cluster {
 // Form starts the nodes' agents, founds a cluster on the first and joins the rest.
 func (c *Cluster) Form(nodes ...*Node) {
 	c.t.Helper()
-	if c.options.SmallSegments {
-		nodes[0].Tool("initdb", "--data-checksums", "--wal-segsize=1", nodes[0].DataDir).Succeeds()
-	}
 	for _, n := range nodes {
 		n.StartAgent()
 	}

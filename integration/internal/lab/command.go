@@ -85,6 +85,8 @@ func (n *Node) prepare(command Command) *Process {
 		"PGHA_CONFIG=" + n.ConfigFile,
 		// A race build otherwise sleeps for a second as it exits.
 		"GORACE=atexit_sleep_ms=0",
+		// Under the race detector, collecting an agent's small heap is dear.
+		"GOGC=400",
 	}, command.Env...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if !command.Root {

@@ -39,12 +39,13 @@ func (d disk) format(owner installation) error {
 }
 
 // mount attaches a loop device that the kernel frees with the mount. The image
-// lies in memory, so it gives back the blocks of deleted files.
+// lies in memory, so it gives back the blocks of deleted files, and has no
+// cache for a barrier to flush: a write that the device has taken survives a cut.
 func (d disk) mount() error {
 	if err := os.MkdirAll(d.dir, 0o755); err != nil {
 		return err
 	}
-	return system("mount", "-t", "ext4", "-o", "loop,noinit_itable,discard", d.image, d.dir)
+	return system("mount", "-t", "ext4", "-o", "loop,noinit_itable,discard,nobarrier", d.image, d.dir)
 }
 
 func (d disk) mounted() bool {

@@ -31,7 +31,7 @@ type Options struct {
 	PostgreSQL Table            // [bootstrap.postgresql]
 	Parameters Table            // [bootstrap.postgresql.parameters]
 
-	// SmallSegments founds the cluster on a database with WAL files of 1 MB,
+	// SmallSegments has Start and Formed use WAL files of 1 MB,
 	// which a light load crosses the ends of.
 	SmallSegments bool
 	// PipedLogs has the agents log through pipes, which BlockLog needs.
