@@ -62,15 +62,13 @@ func (w network) plug(index int, ns *namespace) error {
 	})
 }
 
-// unplug removes the hosts' links, all in one go.
-func (w network) unplug(nodes []*Node) error {
-	var down, del []string
+// onLinks runs an ip command, with %s for the link, on the hosts' links in one go.
+func (w network) onLinks(nodes []*Node, command string) error {
+	var commands []string
 	for _, n := range nodes {
-		down = append(down, "link set "+w.port(n.index)+" down")
-		del = append(del, "link del "+w.port(n.index))
+		commands = append(commands, fmt.Sprintf(command, w.port(n.index)))
 	}
-	// Deleting is slow, so every link goes down first.
-	return ip(append(down, del...)...)
+	return ip(commands...)
 }
 
 // drop discards the packets between two groups of hosts that meet any of the matches.

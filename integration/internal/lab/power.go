@@ -22,12 +22,17 @@ func (c *Cluster) PowerOff(nodes ...*Node) {
 // powerOff cuts the links, then the disks, and only then kills. Whatever a
 // process does on seeing another die thus reaches neither a peer nor the disk.
 func (c *Cluster) powerOff(nodes []*Node) error {
-	errs := []error{c.network.unplug(nodes)}
+	errs := []error{c.network.onLinks(nodes, "link set %s down")}
 	for _, n := range nodes {
 		errs = append(errs, n.disk.cut())
 	}
 	for _, n := range nodes {
-		errs = append(errs, n.ns.killAll(), n.ns.close(), n.disk.unmount())
+		errs = append(errs, n.ns.killAll())
+	}
+	// Deleting a link is slow, and the hosts must not live through it.
+	errs = append(errs, c.network.onLinks(nodes, "link del %s"))
+	for _, n := range nodes {
+		errs = append(errs, n.ns.close(), n.disk.unmount())
 		n.ns, n.agent = nil, nil
 	}
 	return errors.Join(errs...)
