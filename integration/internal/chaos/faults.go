@@ -58,8 +58,8 @@ func drawKind(random *rand.Rand) kind {
 type fault struct {
 	kind
 	lasts time.Duration
-	// A second fault comes once the agents have logged so many lines, or after
-	// the delay. Both count from the first fault, or from its repair.
+	// A later fault comes once the agents have logged so many lines, or after
+	// the delay. Both count from the fault before, or from its repair.
 	afterRepair bool
 	lines       int
 	delay       time.Duration
@@ -73,7 +73,7 @@ type fault struct {
 
 func drawRound(random *rand.Rand, ttl time.Duration, atMost int) []*fault {
 	upTo := func(d time.Duration) time.Duration { return time.Duration(random.Int64N(int64(d))) }
-	round := make([]*fault, min(1+random.IntN(2), atMost))
+	round := make([]*fault, min(1+random.IntN(3), atMost))
 	for i := range round {
 		round[i] = &fault{
 			kind: drawKind(random), lasts: upTo(3 * ttl),

@@ -1,9 +1,9 @@
 // Package chaos subjects a lab cluster under load to random faults, and judges
 // it on what its clients saw and on the copies that it ends with.
 //
-// A run is a series of rounds. A round is one fault, or a second one inside the
-// recovery from the first. Then everything is repaired, and the cluster must
-// get healthy with no command from an operator.
+// A run is a series of rounds. A round is up to three faults, each inside the
+// recovery from the one before. Then everything is repaired, and the cluster
+// must get healthy with no command from an operator.
 //
 // The seed fixes the faults and their delays. It cannot fix how the processes
 // are scheduled, so a failure may take several runs to repeat.
@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"hash/fnv"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -71,16 +72,15 @@ func (r *run) logf(format string, args ...any) {
 
 // play returns when every fault of the round has been injected and repaired.
 func (r *run) play(round []*fault) {
-	first := round[0]
-	r.inject(first, nil)
-	if len(round) > 1 {
-		second := round[1]
-		if second.afterRepair {
-			r.passTime(round, func() bool { return first.repair == nil })
+	repaired := func() bool { return !slices.ContainsFunc(round, func(f *fault) bool { return f.repair != nil }) }
+	r.inject(round[0], nil)
+	for _, next := range round[1:] {
+		if next.afterRepair {
+			r.passTime(round, repaired)
 		}
-		r.inject(second, r.awaitCue(round, second))
+		r.inject(next, r.awaitCue(round, next))
 	}
-	r.passTime(round, func() bool { return first.repair == nil && round[len(round)-1].repair == nil })
+	r.passTime(round, repaired)
 }
 
 // passTime repairs the faults as they fall due, until done.
