@@ -3,6 +3,7 @@ package ha
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/pgha/pgha/config"
@@ -129,8 +130,16 @@ func (d *decision) stopRogueWriter() bool {
 // long a Plan.Hold stays good.
 func ProbeTimeout(s config.Settings) time.Duration { return max(s.PrimaryStartTimeout, s.TTL) }
 
-// unwell says why probes have been failing for too long, if they have.
+// unwell says why the holder must give up, if it must.
 func (d *decision) unwell() string {
+	if d.yieldsToRoom() {
+		return "its disk is full"
+	}
+	return d.failsProbes()
+}
+
+// failsProbes says why probes have been failing for too long, if they have.
+func (d *decision) failsProbes() string {
 	if d.rebuilding() || d.Now.Sub(d.Server.Well) < ProbeTimeout(d.State.Settings) {
 		return ""
 	}
@@ -146,22 +155,30 @@ func (d *decision) unfit() string {
 	switch {
 	case d.Server.Unguarded != "":
 		return "has no guard"
+	case d.Raft.Problem != "" || d.Data.StateFull:
+		return cannotStore
 	case d.rebuilding():
 		return "is being rebuilt"
-	case d.unwell() != "":
-		return "fails its probes: " + d.unwell()
+	case d.failsProbes() != "":
+		return "fails its probes: " + d.failsProbes()
 	case problem != "":
 		return "has no usable data"
 	case !d.Data.Position.Known():
 		return "has not found the end of its WAL"
 	case !d.Data.Consistent:
 		return "has not recovered to a consistent state yet"
+	case d.lacksRoom():
+		return "has no room on its disk"
 	case d.runs.failures > 0:
 		return "cannot start PostgreSQL"
-	case d.Raft.Problem != "":
-		return "cannot take part in Raft"
 	}
 	return ""
+}
+
+// hasNamesake is true if a stranger streams from this server under a member's
+// name. The synchronous list goes by names alone, in either case.
+func (o *Observation) hasNamesake(id string) bool {
+	return id != o.Self.ID && slices.ContainsFunc(o.Server.Strangers, func(name string) bool { return strings.EqualFold(name, o.State.Name(id)) })
 }
 
 func (d *decision) hostWarnings() []string {
@@ -185,7 +202,15 @@ func (d *decision) hostWarnings() []string {
 		add("cannot configure PostgreSQL: %s", err)
 	}
 	if data := d.Data; data.Free < data.Total/20 {
-		add("less than 5%% of the WAL's file system is free")
+		add("less than 5%% of its disk is free")
+	}
+	if d.Data.StateFull {
+		add("the disk of state_dir is full")
+	}
+	for _, m := range d.State.Members {
+		if d.State.Synchronous() && d.own.Serving && d.hasNamesake(m.ID) {
+			add("a replication client that is no member calls itself %s, and could confirm commits in that member's place: give it another application_name", m.Name)
+		}
 	}
 	return warnings
 }

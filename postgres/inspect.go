@@ -120,7 +120,16 @@ func (i *inspector) measure(data *facts.Data) (err error) {
 		i.oldestAt = time.Now()
 	}
 	data.Oldest = i.oldest
-	data.Free, data.Total, err = space(i.control.log.Path)
+	if data.Free, data.Total, err = space(i.control.log.Path); err != nil {
+		return err
+	}
+	if free, total, err := space(i.node.StateDir); err == nil {
+		data.StateFull = total > 0 && free == 0
+	}
+	free, total, err := space(i.path("global"))
+	if err == nil && free < data.Free {
+		data.Free, data.Total = free, total
+	}
 	return err
 }
 
@@ -128,6 +137,9 @@ func space(path string) (free, total int64, err error) {
 	var fs unix.Statfs_t
 	if err := unix.Statfs(path, &fs); err != nil {
 		return 0, 0, fmt.Errorf("measure the file system of %s: %w", path, err)
+	}
+	if fs.Files > 0 && fs.Ffree == 0 {
+		fs.Bavail = 0 // with no inode left, free blocks are of no use
 	}
 	return int64(fs.Bavail) * fs.Bsize, int64(fs.Blocks) * fs.Bsize, nil
 }

@@ -35,6 +35,7 @@ select json_build_object(
                from pg_stat_wal_receiver where status = 'streaming'),
   'standbys', (select json_agg(json_build_object('name', application_name, 'streaming', state = 'streaming', 'flushed', flush_lsn))
                from pg_stat_replication where usename = '` + replicationRole + `'),
+  'strangers', array(select application_name from pg_stat_replication where usename is distinct from '` + replicationRole + `'),
   'slots', (select json_agg(json_build_object('name', slot_name, 'active', active, 'restart', restart_lsn,
                                               'lost', wal_status = 'lost', 'holds_rows', xmin is not null or catalog_xmin is not null))
             from pg_replication_slots where slot_type = 'physical'),
@@ -77,6 +78,7 @@ type Prober struct {
 	deepAt     time.Time
 	deepErr    error
 	last       facts.Data
+	standbys   []facts.Standby
 	// config is as of the reload at loaded.
 	config facts.Config
 	loaded string
@@ -104,6 +106,12 @@ func (p *Prober) Probe(ctx context.Context, postmaster int) Probe {
 		result.Data = p.last
 	}
 	p.last = result.Data
+	if result.Live != nil {
+		if faltering(p.standbys, result.Live.Standbys, position.LSN) && time.Since(p.deepAt) > deepInterval/20 {
+			p.deepAt = time.Time{} // the fault may be here, and that must show before a standby is blamed
+		}
+		p.standbys = result.Live.Standbys
+	}
 	if result.Problem == nil && !result.Data.Empty {
 		result.Problem = p.checkDeep(ctx, result.Live != nil)
 	}
@@ -120,6 +128,14 @@ func (p *Prober) Probe(ctx context.Context, postmaster int) Probe {
 		result.Well = false
 	}
 	return result
+}
+
+// faltering is true if a standby has gone between two probes, or has got no
+// nearer to flushed.
+func faltering(before, after []facts.Standby, flushed wal.LSN) bool {
+	return len(after) < len(before) || slices.ContainsFunc(after, func(row facts.Standby) bool {
+		return row.Streaming && row.Flushed < flushed && slices.Contains(before, row)
+	})
 }
 
 // checkDeep also makes a new connection: the lasting session outlives a
@@ -197,6 +213,7 @@ func parseProbe(row []byte) (live *facts.Live, position wal.Position, loaded str
 		Segment            string
 		Upstream           facts.Address
 		Standbys           []facts.Standby
+		Strangers          []string
 		Slots              []facts.Slot
 		SlotCap            int64 `json:"slot_cap"`
 	}
@@ -210,7 +227,7 @@ func parseProbe(row []byte) (live *facts.Live, position wal.Position, loaded str
 	}
 	return &facts.Live{
 		Primary: r.Primary, Replayed: r.Replayed, Upstream: r.Upstream, Standbys: r.Standbys, Slots: r.Slots, SlotCap: r.SlotCap,
-		Receiving: r.Receiving, SyncNames: r.SyncNames,
+		Receiving: r.Receiving, SyncNames: r.SyncNames, Strangers: r.Strangers,
 	}, position, r.Loaded, nil
 }
 

@@ -32,6 +32,8 @@ type watch struct {
 	probed   moment
 	lastLog  string
 	well     lease.Instant
+	// probing is when the probe that is under way began, or 0.
+	probing lease.Instant
 }
 
 // moment is a stretch of time in which the server has not started, stopped or been rebuilt.
@@ -116,6 +118,10 @@ func (w *watch) observe(o *ha.Observation) {
 	}
 	if w.probe.Problem != nil {
 		server.Problem = w.probe.Problem.Error()
+	} else if w.probing != 0 && now().Sub(w.probing) > o.State.Settings.TTL/2 {
+		// A probe of a hung disk never returns. Left standing, the last one's
+		// figures would soon make the standbys look stalled.
+		server.Problem = "PostgreSQL or its storage is slow to answer"
 	}
 	if server.Crash != "" && w.lastLog != "" {
 		server.Crash += " (" + w.lastLog + ")"
@@ -159,6 +165,9 @@ func (w *watch) probeOnce(ctx context.Context, prober *postgres.Prober) {
 		return
 	}
 	status, current, _ := w.status()
+	w.mu.Lock()
+	w.probing = began
+	w.mu.Unlock()
 	probe := prober.Probe(ctx, status.Postmaster)
 	lastLog := ""
 	if status.Crash != "" {
@@ -166,7 +175,7 @@ func (w *watch) probeOnce(ctx context.Context, prober *postgres.Prober) {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.probe, w.probed, w.lastLog = probe, current, lastLog
+	w.probe, w.probed, w.lastLog, w.probing = probe, current, lastLog, 0
 	if probe.Well {
 		w.well = began
 	}

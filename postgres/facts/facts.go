@@ -32,8 +32,11 @@ type Data struct {
 	// Limits are the values of the primary that a standby of this data must not be below.
 	Limits Limits
 
-	// Free and Total are the bytes of the file system that holds the WAL.
+	// Free and Total are the bytes of the file system that holds the WAL, or of
+	// the data directory's if that has less free.
 	Free, Total int64
+	// StateFull is true if the file system of state_dir has no room left.
+	StateFull bool
 }
 
 // Live is what a server says over SQL.
@@ -44,7 +47,9 @@ type Live struct {
 	// Upstream is where a standby streams from, if it does.
 	Upstream Address
 	Standbys []Standby
-	Slots    []Slot
+	// Strangers are the names of the replication clients that are no members.
+	Strangers []string
+	Slots     []Slot
 	// SlotCap is max_slot_wal_keep_size in bytes, or negative for none.
 	SlotCap int64
 	// Receiving is false once a standby has no WAL receiver, and nowhere to point one.
