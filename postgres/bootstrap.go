@@ -8,7 +8,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
-	"path/filepath"
+	"os"
 	"strings"
 
 	"github.com/pgha/pgha/config"
@@ -34,19 +34,28 @@ func (s *Server) Initdb(ctx context.Context) error {
 
 // CheckLayout refuses a server whose configuration lives outside its data directory.
 func (s *Server) CheckLayout(ctx context.Context) error {
-	for parameter, name := range map[string]string{"config_file": "postgresql.conf", "hba_file": "pg_hba.conf", "ident_file": "pg_ident.conf"} {
-		if s.has(name) {
-			lines, err := s.run(ctx, tool{name: "postgres", args: []string{"-D", s.DataDir(), "-C", parameter}})
-			if err != nil {
-				return err
-			}
-			if len(lines) > 0 && lines[len(lines)-1] == filepath.Join(s.DataDir(), name) {
-				continue
-			}
+	dir := s.DataDir()
+	for _, file := range [][2]string{{"config_file", "postgresql.conf"}, {"hba_file", "pg_hba.conf"}, {"ident_file", "pg_ident.conf"}, {"data_directory", "."}} {
+		parameter, name := file[0], file[1]
+		if !s.has(name) {
+			return fmt.Errorf("pgha needs %s in the data directory %s: move it there, and leave %s unset", name, dir, parameter)
 		}
-		return fmt.Errorf("pgha needs %s in the data directory %s: move it there, and leave %s unset", name, s.DataDir(), parameter)
+		// Root may run the server only with -C first.
+		lines, err := s.run(ctx, tool{name: "postgres", args: []string{"-C", parameter, "-D", dir}})
+		if err != nil {
+			return err
+		}
+		if len(lines) == 0 || !sameFile(lines[len(lines)-1], s.path(name)) {
+			return fmt.Errorf("pgha needs the data and its configuration together in %s: leave %s unset", dir, parameter)
+		}
 	}
 	return nil
+}
+
+func sameFile(a, b string) bool {
+	first, errFirst := os.Stat(a)
+	second, errSecond := os.Stat(b)
+	return errFirst == nil && errSecond == nil && os.SameFile(first, second)
 }
 
 // CreateRoles makes or resets pgha's roles on a stopped primary. Each gets only
@@ -78,7 +87,7 @@ func (s *Server) CreateRoles(ctx context.Context, passwords Passwords) error {
 // singleUser runs a script, one statement a line, where no client can connect.
 // That also completes a crash recovery, and it removes no WAL.
 func (s *Server) singleUser(ctx context.Context, script string) error {
-	args := append([]string{"--single", "-D", s.DataDir()}, overrides(
+	args := append([]string{"--single"}, s.overrides(
 		"exit_on_error=on", "synchronous_commit=local", "default_transaction_read_only=off", "search_path=pg_catalog",
 		"log_statement=none", "log_min_error_statement=panic", "log_min_duration_statement=-1",
 	)...)
@@ -87,8 +96,8 @@ func (s *Server) singleUser(ctx context.Context, script string) error {
 }
 
 // overrides are the options of a private run of the server.
-func overrides(settings ...string) []string {
-	var args []string
+func (s *Server) overrides(settings ...string) []string {
+	args := s.location()
 	for _, setting := range append(settings, "wal_keep_size=1000GB", "max_slot_wal_keep_size=-1", "logging_collector=off", "log_destination=stderr") {
 		args = append(args, "-c", setting)
 	}

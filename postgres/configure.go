@@ -32,6 +32,9 @@ const (
 	blockEnd   = "# END pgha\n"
 )
 
+// recoveryTargets has the one that pgha uses last: PostgreSQL refuses to clear a target once another is set.
+var recoveryTargets = []string{"recovery_target", "recovery_target_name", "recovery_target_time", "recovery_target_xid", "recovery_target_lsn"}
+
 // Passwords are those of the roles that members use on each other.
 type Passwords struct{ Replication, Rewind string }
 
@@ -118,6 +121,13 @@ func (s *Server) parameters(c Config) map[string]string {
 		"primary_conninfo":         "",
 		"primary_slot_name":        c.Upstream.Slot,
 	})
+	// A target that a restore has left in postgresql.conf would pause or promote a standby.
+	for _, name := range recoveryTargets {
+		p[name] = ""
+	}
+	if major := s.dataMajor(); major != 0 && major < 16 {
+		p["promote_trigger_file"] = ""
+	}
 	p[versionParameter] = strconv.FormatUint(c.Version, 10)
 	if c.SyncNames != nil {
 		p[syncParameter] = *c.SyncNames

@@ -25,6 +25,9 @@ func (s *Server) PrepareStart(data facts.Data, writable, ownTimeline bool) (guar
 	if err := os.MkdirAll(s.node.Postgres.SocketDir, 0o755); err != nil {
 		return guard.Command{}, fmt.Errorf("make postgres.socket_dir: %w", err)
 	}
+	if err := s.dropTornPIDFile(); err != nil {
+		return guard.Command{}, err
+	}
 	if !writable {
 		if err := s.MakeStandby(); err != nil {
 			return guard.Command{}, err
@@ -39,7 +42,7 @@ func (s *Server) PrepareStart(data facts.Data, writable, ownTimeline bool) (guar
 			}
 		}
 	}
-	args := []string{filepath.Join(bin, "postgres"), "-D", s.DataDir()}
+	args := append([]string{filepath.Join(bin, "postgres")}, s.location()...)
 	if ownTimeline && !writable {
 		args = append(args, "-c", fmt.Sprint("recovery_target_timeline=", data.Position.Timeline))
 	}
@@ -52,14 +55,31 @@ func (s *Server) PrepareStart(data facts.Data, writable, ownTimeline bool) (guar
 	}, nil
 }
 
+// location is the options that keep the server in its data directory, though a
+// copied postgresql.conf may name another.
+func (s *Server) location() []string {
+	return []string{"-D", s.DataDir(), "-c", "data_directory=" + s.DataDir()}
+}
+
+// dropTornPIDFile removes a pid file that a power loss has left without a
+// process id. PostgreSQL would never start over it.
+func (s *Server) dropTornPIDFile() error {
+	if !s.has(pidFile) || s.notedPID() != 0 || s.Running() {
+		return nil
+	}
+	return durable.Remove(s.path(pidFile))
+}
+
 // stalePID tells PostgreSQL to disregard the process id in a pid file that was
 // left behind. The guard has checked that no server runs, but after a reboot
 // another process may have that id.
-func (s *Server) stalePID() string {
+func (s *Server) stalePID() string { return "PG_GRANDPARENT_PID=" + strconv.Itoa(s.notedPID()) }
+
+func (s *Server) notedPID() int {
 	content, _ := os.ReadFile(s.path(pidFile))
 	first, _, _ := strings.Cut(string(content), "\n")
 	pid, _ := strconv.Atoi(strings.TrimPrefix(first, "-"))
-	return "PG_GRANDPARENT_PID=" + strconv.Itoa(pid)
+	return pid
 }
 
 // MakeStandby makes a stopped server start read-only, whoever starts it.

@@ -4,13 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
-	"os"
 	"path/filepath"
-	"slices"
 	"strings"
-
-	"github.com/google/renameio/v2"
 
 	"github.com/pgha/pgha/postgres/durable"
 	"github.com/pgha/pgha/postgres/wal"
@@ -27,6 +22,9 @@ func (s *Server) FinishRecovery(ctx context.Context) error {
 	if err != nil || c.clean() {
 		return err
 	}
+	if err := s.dropTornPIDFile(); err != nil {
+		return err
+	}
 	tail, err := c.log.Tail(c.checkpoint)
 	if err != nil {
 		return err
@@ -36,11 +34,7 @@ func (s *Server) FinishRecovery(ctx context.Context) error {
 		if err := s.MakeStandby(); err != nil {
 			return err
 		}
-		args := append([]string{"-D", s.DataDir()}, overrides(
-			"listen_addresses=", "hot_standby=off", "primary_conninfo=", "restore_command=", "recovery_min_apply_delay=0",
-			fmt.Sprint("recovery_target_timeline=", timeline), "recovery_target_lsn="+tail.Start.String(), "recovery_target_action=shutdown",
-		)...)
-		if _, err := s.run(ctx, tool{name: "postgres", args: args}); err != nil {
+		if _, err := s.run(ctx, tool{name: "postgres", args: s.replayOptions(timeline, tail.Start)}); err != nil {
 			return err
 		}
 	}
@@ -57,6 +51,18 @@ func (s *Server) FinishRecovery(ctx context.Context) error {
 	return err
 }
 
+// replayOptions have a standby replay its own WAL up to a record, and shut down.
+func (s *Server) replayOptions(timeline uint32, last wal.LSN) []string {
+	var settings []string
+	for _, name := range recoveryTargets {
+		settings = append(settings, name+"=")
+	}
+	return s.overrides(append(settings,
+		"listen_addresses=", "hot_standby=off", "primary_conninfo=", "restore_command=", "recovery_min_apply_delay=0",
+		fmt.Sprint("recovery_target_timeline=", timeline), "recovery_target_lsn="+last.String(), "recovery_target_action=shutdown",
+	)...)
+}
+
 // Rewind makes the server a standby of source. saved is the end of the fork
 // that SaveFork saved: the host's own files wait there while pg_rewind
 // replaces them with the source's.
@@ -64,6 +70,9 @@ func (s *Server) Rewind(ctx context.Context, source Source, saved wal.Position, 
 	kept := filepath.Join(s.forkPath(saved), "files")
 	if err := copyOwnFiles(s.DataDir(), kept); err != nil {
 		return fmt.Errorf("%w: %w", ErrUntouched, err)
+	}
+	if err := clearWay(s.DataDir()); err != nil {
+		return errors.Join(fmt.Errorf("%w: %w", ErrUntouched, err), copyOwnFiles(kept, s.DataDir()))
 	}
 	var began bool
 	report := reportProgress(progress)
@@ -81,71 +90,13 @@ func (s *Server) Rewind(ctx context.Context, source Source, saved wal.Position, 
 	})
 	switch {
 	case err == nil && !s.has(backupLabel):
-		return fmt.Errorf("%w: pg_rewind sees no fork", ErrUntouched)
+		err = fmt.Errorf("%w: pg_rewind sees no fork", ErrUntouched)
 	case err != nil && !began && ctx.Err() == nil:
-		return fmt.Errorf("%w: %w", ErrUntouched, err)
+		err = fmt.Errorf("%w: %w", ErrUntouched, err)
 	case err != nil:
 		return err
+	default:
+		err = s.MakeStandby()
 	}
-	if err := s.MakeStandby(); err != nil {
-		return err
-	}
-	return copyOwnFiles(kept, s.DataDir())
-}
-
-// notOwn is what PostgreSQL itself keeps at the top of a data directory, but for PG_VERSION.
-var notOwn = []string{
-	pidFile, "postmaster.opts", "current_logfiles", backupLabel, backupLabel + ".old", "backup_manifest",
-	"tablespace_map", "tablespace_map.old", standbySignal, recoverySignal, promoteSignal, "base", "global",
-	"pg_commit_ts", "pg_dynshmem", "pg_logical", "pg_multixact", "pg_notify", "pg_replslot", "pg_serial", "pg_snapshots",
-	"pg_stat", "pg_stat_tmp", "pg_subtrans", "pg_tblspc", "pg_twophase", "pg_wal", "pg_xact",
-}
-
-// copyOwnFiles copies what is not the database in a data directory: the
-// configuration, certificates, logs and whatever else an operator keeps there.
-// It leaves the originals writable, or pg_rewind would fail halfway.
-func copyOwnFiles(from, to string) error {
-	return filepath.WalkDir(from, func(path string, entry fs.DirEntry, err error) error {
-		if err != nil {
-			return err
-		}
-		name, _ := filepath.Rel(from, path)
-		target := filepath.Join(to, name)
-		// PG_VERSION, and the PG_15_... of a tablespace that lies in the data directory.
-		skip := slices.Contains(notOwn, name) || strings.HasPrefix(entry.Name(), "PG_")
-		switch {
-		case entry.IsDir() && skip:
-			return fs.SkipDir
-		case entry.IsDir():
-			return durable.Mkdir(target)
-		case skip:
-		case entry.Type() == fs.ModeSymlink:
-			return copyLink(path, target)
-		case entry.Type().IsRegular():
-			return copyOwnFile(path, target)
-		}
-		return nil
-	})
-}
-
-func copyOwnFile(from, to string) error {
-	info, err := os.Stat(from)
-	if err != nil {
-		return err
-	}
-	if err := durable.CopyFile(from, to); err != nil {
-		return err
-	}
-	if mode := info.Mode().Perm(); mode&0o200 == 0 {
-		_ = os.Chmod(from, mode|0o200) // if it is not ours, pg_rewind will say so
-	}
-	return os.Chmod(to, info.Mode().Perm())
-}
-
-func copyLink(from, to string) error {
-	destination, err := os.Readlink(from)
-	if err != nil {
-		return err
-	}
-	return renameio.Symlink(destination, to)
+	return errors.Join(err, copyOwnFiles(kept, s.DataDir()))
 }

@@ -28,7 +28,7 @@ func TestOwnFilesAreKeptAndTheDatabaseIsNot(t *testing.T) {
 		return err
 	}))
 	equal(t, "kept", kept, []string{"conf.d/own.conf", "log/today.log", "pg_hba.conf", "pg_log/old.log", "server.crt", "server.key"})
-	for dir, want := range map[string]fs.FileMode{from: 0o600, to: 0o400} {
+	for dir, want := range map[string]fs.FileMode{from: 0o400, to: 0o400} {
 		info, err := os.Stat(filepath.Join(dir, "server.key"))
 		must(t, err)
 		equal(t, "mode", info.Mode(), want)

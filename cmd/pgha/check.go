@@ -80,6 +80,9 @@ func describeData(c *cli.Context, server *postgres.Server) (string, error) {
 	if data.Empty {
 		return "is empty", err
 	}
+	if err == nil {
+		err = server.CheckLayout(c.Context)
+	}
 	return "holds the database " + data.SystemID, err
 }
 
