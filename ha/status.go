@@ -145,6 +145,7 @@ func (d *decision) assessMember(m raftfsm.Member) (status MemberStatus, trouble 
 		status.Timeline, status.LSN = new(r.Position.Timeline), new(r.Position.LSN.String())
 		status.LagBytes = new(d.lagOf(r))
 	}
+	primary, live := d.livePrimary()
 	switch {
 	case !reachable:
 		status.State, status.Reason = StateUnknown, "its agent does not answer"
@@ -161,6 +162,9 @@ func (d *decision) assessMember(m raftfsm.Member) (status MemberStatus, trouble 
 		return status, "is shutting down"
 	case status.Role != RolePrimary && !m.Witness && r.State != StateStreaming:
 		return status, "is not streaming"
+	case live && m.ID != primary.ID && r.Lag > 0 && !slices.Contains(primary.Followers, m.ID):
+		// A WAL receiver that hangs goes on saying that it streams.
+		return status, "is behind, and " + primary.Name + " does not see it streaming"
 	case r.Unfit != "":
 		return status, r.Unfit
 	case d.State.IsUnfenced(m.ID) && !d.State.Paused:
