@@ -9,7 +9,7 @@ import (
 
 func TestQuorumFailoverGoesByTheWALOnDisk(t *testing.T) {
 	t.Parallel()
-	c := lab.Start(t, lab.Options{TTL: shortTTL, Settings: lab.Table{"synchronous_mode": "quorum"}})
+	c := lab.Start(t, lab.Options{Settings: lab.Table{"synchronous_mode": "quorum"}})
 	primary := c.Nodes[0]
 	load := c.StartLoad(primary)
 	// One standby has every commit and has replayed the least; the other has replayed all that it has.
@@ -49,7 +49,7 @@ func TestQuorumFailoverGoesByTheWALOnDisk(t *testing.T) {
 
 func TestSynchronousStandbyTakesOverAfterASecondFaultAndAfterAColdStart(t *testing.T) {
 	t.Parallel()
-	c := lab.Start(t, lab.Options{TTL: shortTTL, Settings: synchronous()})
+	c := lab.Start(t, lab.Options{Settings: synchronous()})
 	primary := c.Nodes[0]
 	load := c.StartLoad(primary)
 

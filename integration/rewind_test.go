@@ -89,7 +89,8 @@ func TestInterruptedRewindIsNeverStartedButSetAsideAndCloned(t *testing.T) {
 		c.Throttle(old)
 		old.PowerOn()
 		primary.WaitStatus("the rewind is copying", func(s lab.Status) bool {
-			return s.Member(old).State == "rewinding" && strings.Contains(s.Member(old).Reason, "% of")
+			reason := s.Member(old).Reason
+			return s.Member(old).State == "rewinding" && (strings.HasSuffix(reason, "copying") || strings.Contains(reason, "% of"))
 		})
 
 		interrupt(old, primary)

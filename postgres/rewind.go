@@ -84,7 +84,10 @@ func (s *Server) Rewind(ctx context.Context, source Source, saved wal.Position, 
 		},
 		line: func(line string) {
 			// It says this just before its first write.
-			began = began || strings.Contains(line, "need to copy")
+			if strings.Contains(line, "need to copy") {
+				began = true
+				progress("copying")
+			}
 			report(line)
 		},
 	})
