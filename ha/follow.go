@@ -31,6 +31,9 @@ func (d *decision) follow() {
 	case !d.State.Paused && d.aimsAtAbandonedTimeline():
 		d.say("restarts PostgreSQL, which aims for an abandoned timeline")
 		d.stop(false)
+	case !d.State.Paused && d.staysOnOldTimeline():
+		d.say("restarts PostgreSQL, which does not leave timeline %d", d.Data.Position.Timeline)
+		d.stop(false)
 	case d.belowPrimary() != "" && !d.State.Paused:
 		if d.released() {
 			d.say("restarts PostgreSQL, whose %s is below the primary's", d.belowPrimary())
@@ -92,6 +95,16 @@ func (d *decision) aimsAtAbandonedTimeline() bool {
 	return live && d.own.State == StateWaiting && slices.ContainsFunc(d.Data.Announced, func(timeline uint32) bool {
 		return !d.State.Primary.History.Has(timeline)
 	}) && d.waited(fmt.Sprint("abandoned ", d.Data.Position), 2*time.Second)
+}
+
+// staysOnOldTimeline is true of a standby that was pinned to its timeline for a
+// promotion that never came. It streams to the end of that one, and no further.
+func (d *decision) staysOnOldTimeline() bool {
+	primary, live := d.livePrimary()
+	at := d.Data.Position
+	end, ended := d.State.Primary.History.End(at.Timeline)
+	return live && ended && at.LSN == end && at.LSN >= primary.Oldest && len(d.Data.Announced) > 0 && d.Server.Answers &&
+		d.waited(fmt.Sprint("pinned ", at, d.Server.Replayed), 3*time.Second)
 }
 
 func (d *decision) awaitStream(primary raftfsm.Member) {

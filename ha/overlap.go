@@ -37,6 +37,13 @@ func (d *decision) missingForOverlap(counts func(id string, r Report) bool) stri
 	}
 }
 
+// lacksOverlap is true if enough standbys answer, but the holder does not have their WAL.
+func (d *decision) lacksOverlap() bool {
+	reached := func(_ string, r Report) bool { return d.Data.Position.Reaches(r.Position) }
+	return d.needsOverlap(d.Self.ID) && d.missingForOverlap(reached) != "" &&
+		d.missingForOverlap(func(string, Report) bool { return true }) == ""
+}
+
 // awaitOverlap holds the holder's promotion back, and reports whether it does.
 func (d *decision) awaitOverlap() bool {
 	if !d.needsOverlap(d.Self.ID) {

@@ -59,6 +59,25 @@ func (d *decision) leadInPause() bool {
 	return true
 }
 
+// awaitUnfencedPrimary holds back a promotion that was ordered in pause, and
+// reports whether it does. Unless the last primary has handed over, no lease
+// stops it: it must have seen this epoch, and be unable to write.
+func (d *decision) awaitUnfencedPrimary() bool {
+	s := d.State
+	last, name := s.Primary.ID, s.Name(s.Primary.ID)
+	if last == d.Self.ID || !s.IsUnfenced(last) || s.Forced(d.Self.ID) || s.Lock.Handover.Position.Known() {
+		return false
+	}
+	if r, ok := d.reachable(last); ok && r.Epoch == d.tenure.Epoch && r.CannotWrite {
+		return false
+	}
+	d.say("holds the lease, and waits for %s, which is unfenced, to take no writes", name)
+	if d.waited("unfenced", d.ttl()) {
+		d.propose(raftfsm.EndTransfer{ID: s.Transfer.ID, Cause: name + " is unfenced, and may be taking writes"})
+	}
+	return true
+}
+
 // exitInPause leaves the server running. A holder first sees its guard disarmed.
 func (d *decision) exitInPause() {
 	d.say("the agent is stopping, and leaves PostgreSQL as it is: the cluster is paused")

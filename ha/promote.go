@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pgha/pgha/ha/lease"
+	"github.com/pgha/pgha/postgres/wal"
 	"github.com/pgha/pgha/raftfsm"
 )
 
@@ -21,6 +22,8 @@ type takeover struct {
 	promoted int
 	// pinned is set once the server must stay on its own timeline.
 	pinned bool
+	// gaveUpAt is where it stopped waiting for another standby's WAL.
+	gaveUpAt wal.Position
 	// crashed is set while it restarts in place after a crash.
 	crashed bool
 
@@ -69,9 +72,12 @@ func (d *decision) promote() {
 		d.step("record")
 		d.takeover.promoted = d.Server.Run
 		d.do(Promote{p.Reserved})
-	case d.awaitOverlap():
 	case d.State.MayLead(d.Self.ID, d.Data.Position) != nil:
 		d.resign(fmt.Sprint("it ", d.State.MayLead(d.Self.ID, d.Data.Position)))
+	case d.State.LostRecordedWAL(d.Self.ID, d.Data.Position):
+		d.say("has lost WAL that it had when it was chosen, and waits for a member that has it up to %s; to go on without, run `pgha failover --candidate %s --force`",
+			p.Position.LSN, d.Self.Name)
+	case d.awaitOverlap() || d.awaitUnfencedPrimary():
 	default:
 		d.say("holds the lease, and records itself as the primary")
 		d.propose(raftfsm.Promote{
@@ -112,12 +118,16 @@ func (d *decision) catchUp() bool {
 	if !behind {
 		return false
 	}
-	if !d.waited(fmt.Sprint("catch up ", d.Data.Position), catchUpTimeout) {
+	// The restart that follows must not begin the wait again.
+	t := &d.takeover
+	if t.gaveUpAt != d.Data.Position && !d.waited(fmt.Sprint("catch up ", d.Data.Position), catchUpTimeout) {
 		d.say("holds the lease, and first streams the WAL that %s has", ahead.Name)
 		d.plan.Setup = d.setupFor(ahead.Node)
 		return true
 	}
-	if next, ok := d.successor(); ok && next.ID == ahead.ID && !slices.Contains(d.State.Lock.PassedOver, ahead.ID) {
+	t.gaveUpAt = d.Data.Position
+	needed := d.lacksOverlap() || d.State.LostRecordedWAL(d.Self.ID, d.Data.Position)
+	if next, ok := d.successor(); needed || ok && next.ID == ahead.ID && !slices.Contains(d.State.Lock.PassedOver, ahead.ID) {
 		d.resign(ahead.Name + " has more WAL")
 		return true
 	}

@@ -28,6 +28,8 @@ type Report struct {
 	Detached bool `json:"detached,omitempty"`
 	// HandsOff is true while, in pause, nothing would fence its server.
 	HandsOff bool `json:"hands_off,omitempty"`
+	// CannotWrite is true, in pause, while its server is known to be down or a standby.
+	CannotWrite bool `json:"cannot_write,omitempty"`
 	// Foreign is true if its data is another database than the cluster's.
 	Foreign bool `json:"foreign,omitempty"`
 	// Rule is the Sync.Required that a primary's server has in force.
@@ -104,6 +106,7 @@ func (d *decision) describe() Report {
 		}
 	}
 	r.HandsOff = d.handsOff() && (!d.leased() || d.Lease.Tenure.Unfenced)
+	r.CannotWrite = d.State.Paused && d.Server.Seen && !d.writable()
 	if d.runs.fallback != 0 && d.Server.Answers {
 		r.FellBack = clip(d.runs.fallbackCause)
 	}

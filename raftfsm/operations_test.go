@@ -121,3 +121,10 @@ func TestASwitchoverGetsOneTry(t *testing.T) {
 		Serve{Expect: Expect{7, "a"}, History: first})
 	equal(t, "the order", []any{s.Transfer, s.CalledOff.Cause}, []any{Transfer{}, "the candidate did not take over"})
 }
+
+func TestAFormerMemberIsNotListedAsUnfenced(t *testing.T) {
+	paused := operated(t, 4)
+	if _, err := try(t, paused, Unfence{Expect{paused.Revision, "gone"}}); err == nil {
+		t.Error("it would hold up every promotion after the pause")
+	}
+}

@@ -36,6 +36,10 @@ func (u Unfence) apply(c *change) error {
 	if !c.Paused {
 		return errors.New("the cluster is not paused")
 	}
+	// Its removal does not raise the revision, and nobody would take it off the list again.
+	if _, ok := c.Member(u.From); !ok {
+		return errors.New("no such member")
+	}
 	c.Unfenced = with(c.Unfenced, u.From)
 	return nil
 }

@@ -27,6 +27,9 @@ func (p Promote) apply(c *change) error {
 	if err := c.MayLead(p.From, p.Position); err != nil {
 		return fmt.Errorf("%s %w", c.Name(p.From), err)
 	}
+	if c.LostRecordedWAL(p.From, p.Position) {
+		return fmt.Errorf("%s has less WAL than when it was recorded as the primary", c.Name(p.From))
+	}
 	if p.Timeline <= max(c.LastTimeline(), p.History.Current()) {
 		return fmt.Errorf("timeline %d is used up", p.Timeline)
 	}
@@ -38,6 +41,12 @@ func (p Promote) apply(c *change) error {
 	c.Primary = Primary{ID: p.From, History: p.History, Reserved: p.Timeline, Shared: shared, Position: p.Position}
 	c.Lock.Handover = Handover{Cause: c.Lock.Handover.Cause}
 	return c.require(Sync{}, p.Rule)
+}
+
+// LostRecordedWAL is true of a member that was recorded as the primary, and lost
+// power before its promotion had made all its WAL durable.
+func (s *State) LostRecordedWAL(id string, position wal.Position) bool {
+	return id == s.Primary.ID && s.Primary.Reserved != 0 && !position.Reaches(s.Primary.Position) && !s.Forced(id)
 }
 
 // Serve notes that the recorded primary takes writes, and where its timeline began.
