@@ -12,8 +12,9 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/pgha ./cmd/pgha
 TEST = CGO_ENABLED=1 $(GO) test -race -count=1 -run '$(value RUN)' $(TESTFLAGS)
+SIMULATE = $(GO) test -count=1 -timeout 0 ./ha/internal/sim
 
-.PHONY: build install demo test test-unit test-integration test-deps lint clean
+.PHONY: build install demo test test-unit test-simulated test-integration test-deps simulate mutate lint clean
 .NOTPARALLEL:
 
 build:
@@ -30,7 +31,7 @@ demo: build
 	@scripts/install-deps.sh demo
 	bin/pgha demo
 
-test: test-unit test-integration
+test: test-unit test-simulated test-integration
 
 test-deps:
 	@scripts/install-deps.sh test
@@ -38,11 +39,22 @@ test-deps:
 test-unit: test-deps
 	$(TEST) $$($(GO) list ./... | grep -v '/integration$$')
 
+test-simulated:
+	$(SIMULATE) -run '$(value RUN)' -seeds 2000
+
 # Everything is compiled as the caller; only the finished test binary runs as root.
 test-integration: test-deps build
 	CGO_ENABLED=1 $(GO) build -race -tags halts -o bin/pgha-race ./cmd/pgha
 	$(TEST) -parallel $(PARALLEL) -timeout 25m \
 		-exec '$(SUDO) env "CI=$(CI)" "PGHA_TEST_LOGS=$(PGHA_TEST_LOGS)" "PGHA_TEST_BINARY=$(CURDIR)/bin/pgha-race" "PGHA_TEST_POLL_BINARY=$(CURDIR)/bin/pgha"' ./integration
+
+# `make simulate SEED=42` replays one seed, with its trace.
+SEEDS ?= 100000
+simulate:
+	$(SIMULATE) -v -run TestSeeds -seeds $(SEEDS) $(if $(SEED),-seed $(SEED))
+
+mutate:
+	$(SIMULATE) -v -run TestEverySafetyRuleIsNeeded -mutate -seeds $(SEEDS)
 
 lint:
 	@scripts/install-deps.sh lint

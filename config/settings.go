@@ -1,7 +1,6 @@
 package config
 
 import (
-	"encoding/json"
 	"fmt"
 	"maps"
 	"reflect"
@@ -96,14 +95,7 @@ func (s Settings) Validate() error {
 			return about(k.name, err)
 		}
 	}
-	if err := s.checkParameters(); err != nil {
-		return err
-	}
-	if stored, _ := json.Marshal(s); len(stored) > maxStoredSettings {
-		return blame(fmt.Sprintf("take more than %s together; move some to PostgreSQL's own files", FormatSize(maxStoredSettings)),
-			parent(parameterPrefix), "postgresql.pg_hba")
-	}
-	return nil
+	return s.checkParameters()
 }
 
 // Equal reports whether two settings mean the same.

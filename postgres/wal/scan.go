@@ -3,7 +3,6 @@ package wal
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"hash/crc32"
 	"io"
 	"io/fs"
@@ -18,7 +17,6 @@ const (
 	longPageHeader  = 40
 	recordHeader    = 24
 	recordCRCOffset = 20
-	recordAlignment = 8
 	maxRecord       = 1 << 30
 
 	pageContinuesRecord  = 0x1
@@ -51,12 +49,6 @@ func (r record) isCommit() bool {
 
 // scan visits each valid record of h, from the one at from to the end.
 func (d Dir) scan(h History, from LSN, visit func(record)) error {
-	if !isPowerOfTwo(d.PageSize, 1<<10, 64<<10) || !isPowerOfTwo(d.SegmentSize, d.PageSize, 1<<30) {
-		return fmt.Errorf("no log has pages of %d bytes and segments of %d", d.PageSize, d.SegmentSize)
-	}
-	if from%recordAlignment != 0 {
-		return nil
-	}
 	r := reader{dir: d, history: h, at: from, page: make([]byte, d.PageSize)}
 	defer r.close()
 	var previous LSN
@@ -76,8 +68,6 @@ func (d Dir) scan(h History, from LSN, visit func(record)) error {
 		previous = rec.start
 	}
 }
-
-func isPowerOfTwo(n, low, high LSN) bool { return low <= n && n <= high && n&(n-1) == 0 }
 
 type reader struct {
 	dir      Dir
@@ -123,7 +113,7 @@ func (r *reader) next() (record, error) {
 		return record{}, errEnd
 	}
 	rec.previous, rec.info, rec.manager = LSN(order.Uint64(header[8:])), header[16], header[17]
-	align := LSN(recordAlignment)
+	align := LSN(8)
 	if rec.manager == managerXLOG && rec.info&0xF0 == infoSwitch {
 		align = r.dir.SegmentSize
 	}
