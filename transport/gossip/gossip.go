@@ -75,7 +75,7 @@ func (g *Gossip) start(ctx context.Context) (err error) {
 	conf.EnableCompression = false
 	conf.Keyring = new(memberlist.Keyring)
 	context.AfterFunc(ctx, g.cfg.Keys.WatchGossip(func(keys [][]byte) { install(conf.Keyring, keys) }))
-	wire, err := newWire(ctx, g.cfg, g.addr)
+	wire, err := newWire(ctx, g.cfg, g.addr, g.hasPeerAt)
 	if err != nil {
 		return err
 	}

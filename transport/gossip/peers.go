@@ -58,6 +58,17 @@ func (g *Gossip) SetMembers(addresses map[string]string, departed []string) {
 	}
 }
 
+func (g *Gossip) hasPeerAt(host netip.Addr) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for _, p := range g.peers {
+		if p.addr.Addr() == host {
+			return true
+		}
+	}
+	return false
+}
+
 // Alive reports whether memberlist, which also probes through other members,
 // takes a peer to be alive.
 func (g *Gossip) Alive(id string) bool {

@@ -17,9 +17,9 @@ const (
 	// maxPacket is the most that UDP carries. A report is far smaller, until
 	// JSON has escaped an unlucky text in it.
 	maxPacket = 64 << 10
-	// receiveBuffer keeps a burst of junk from crowding beats out. The kernel
-	// grants at most net.core.rmem_max.
-	receiveBuffer = 4 << 20
+	// strangersShare is how many packets may wait before those from an unknown
+	// address are dropped unread. An ack that queues behind junk comes too late.
+	strangersShare = 32
 )
 
 // wire is memberlist's transport: packets over UDP, which memberlist encrypts,
@@ -33,13 +33,12 @@ type wire struct {
 	streams chan net.Conn
 }
 
-func newWire(ctx context.Context, cfg Config, self netip.AddrPort) (*wire, error) {
+func newWire(ctx context.Context, cfg Config, self netip.AddrPort, known func(netip.Addr) bool) (*wire, error) {
 	udp, err := net.ListenPacket("udp", cfg.Listen)
 	if err != nil {
 		return nil, err
 	}
-	w := &wire{ctx, cfg.Port, self, udp.(*net.UDPConn), make(chan *memberlist.Packet), make(chan net.Conn)}
-	_ = w.udp.SetReadBuffer(receiveBuffer)
+	w := &wire{ctx, cfg.Port, self, udp.(*net.UDPConn), make(chan *memberlist.Packet, 2*strangersShare), make(chan net.Conn)}
 	cfg.Port.Handle(transport.Gossip, func(conn net.Conn) {
 		select {
 		case w.streams <- conn:
@@ -47,21 +46,21 @@ func newWire(ctx context.Context, cfg Config, self netip.AddrPort) (*wire, error
 			_ = conn.Close()
 		}
 	})
-	go w.read()
+	go w.read(known)
 	return w, nil
 }
 
-func (w *wire) read() {
+func (w *wire) read(known func(netip.Addr) bool) {
 	buffer := make([]byte, maxPacket)
 	for {
-		n, from, err := w.udp.ReadFrom(buffer)
+		n, from, err := w.udp.ReadFromUDPAddrPort(buffer)
 		if errors.Is(err, net.ErrClosed) {
 			return
-		} else if err != nil || n == 0 {
+		} else if err != nil || n == 0 || len(w.packets) >= strangersShare && !known(from.Addr().Unmap()) {
 			continue
 		}
 		select {
-		case w.packets <- &memberlist.Packet{Buf: bytes.Clone(buffer[:n]), From: from, Timestamp: time.Now()}:
+		case w.packets <- &memberlist.Packet{Buf: bytes.Clone(buffer[:n]), From: net.UDPAddrFromAddrPort(from), Timestamp: time.Now()}:
 		case <-w.ctx.Done():
 			return
 		}
