@@ -39,7 +39,7 @@ func splitAddress(s string) (host string, port int, err error) {
 
 // canonicalHost checks a host and gives an IP address its usual spelling.
 func canonicalHost(host string) (string, error) {
-	if ip, err := netip.ParseAddr(host); err == nil {
+	if ip, err := netip.ParseAddr(host); err == nil && (ip.Zone() == "" || interfacePattern.MatchString(ip.Zone())) {
 		return ip.Unmap().String(), nil
 	}
 	if len(host) > 253 || !hostPattern.MatchString(host) {

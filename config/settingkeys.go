@@ -9,6 +9,8 @@ const (
 	minTTL              = 500 * time.Millisecond
 	maxTTL              = 5 * time.Minute
 	maxSynchronousNodes = 64
+	// maxStoredSettings keeps a change within one call to the Raft leader.
+	maxStoredSettings = 512 << 10
 )
 
 var errBootstrapTable = errors.New("[bootstrap] belongs in a node file; here, write its keys at the top level and [bootstrap.postgresql] as [postgresql]")

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"encoding/json"
 	"fmt"
 	"maps"
 	"reflect"
@@ -95,7 +96,14 @@ func (s Settings) Validate() error {
 			return about(k.name, err)
 		}
 	}
-	return s.checkParameters()
+	if err := s.checkParameters(); err != nil {
+		return err
+	}
+	if stored, _ := json.Marshal(s); len(stored) > maxStoredSettings {
+		return blame(fmt.Sprintf("take more than %s together; move some to PostgreSQL's own files", FormatSize(maxStoredSettings)),
+			parent(parameterPrefix), "postgresql.pg_hba")
+	}
+	return nil
 }
 
 // Equal reports whether two settings mean the same.

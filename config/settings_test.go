@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"maps"
 	"reflect"
+	"strings"
 	"testing"
 	"time"
 
@@ -185,6 +186,19 @@ func TestValidate(t *testing.T) {
 		spoil(&s)
 		wantError(t, s.Validate(), want)
 	}
+}
+
+func TestSettingsFitOneCall(t *testing.T) {
+	s := DefaultSettings()
+	s.Parameters = map[string]string{}
+	for i := range 16 {
+		s.Parameters["a.b"+strings.Repeat("c", i)] = strings.Repeat("x", maxParameterValue)
+	}
+	must(t, s.Validate())
+	for name := range s.Parameters {
+		s.Parameters[name] = strings.Repeat("<", maxParameterValue) // six bytes each in JSON
+	}
+	wantError(t, s.Validate(), "postgresql.parameters", "more than 512 kB")
 }
 
 func TestManaged(t *testing.T) {

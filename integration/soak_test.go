@@ -66,8 +66,11 @@ func TestSoak(t *testing.T) {
 	load.Finish()
 	load.CheckPresent(c.WaitPrimary(), load.Acks())
 	t.Logf("%d switchovers and restarts of a peer, %d changes of settings, %d Raft snapshots, %d commits", rounds, changes, len(snapshots), len(load.Acks()))
-	if len(snapshots) < 3 || len(thirds[1]) == 0 || len(thirds[2]) == 0 {
+	if len(thirds[1]) == 0 || len(thirds[2]) == 0 {
 		t.Fatal("too short to judge: raise PGHA_SOAK")
+	}
+	if len(snapshots) < 3 {
+		t.Error("too few Raft snapshots: either the log is not compacted, or PGHA_SOAK is too short")
 	}
 
 	for _, n := range []*lab.Node{n1, n2} {
@@ -88,7 +91,7 @@ func churn(t *testing.T, c *lab.Cluster, n *lab.Node, serial int) {
 	c.Eventually("the settings change on "+n.Name, func() error {
 		settings, err := agent.Send[agent.Settings](t.Context(), n.StateDir, agent.ShowSettings, agent.Order{}, nil)
 		if err == nil {
-			settings.Settings.MaximumLagOnFailover = 1<<24 + int64(serial)
+			settings.Settings.ForkRetention = time.Duration(10000+serial) * time.Minute
 			_, err = agent.Send[agent.Outcome](t.Context(), n.StateDir, agent.SetSettings, agent.Order{Settings: &settings, NoWait: true}, nil)
 		}
 		return err

@@ -5,6 +5,7 @@ package wal
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"strconv"
 	"strings"
 )
@@ -35,7 +36,7 @@ func (l *LSN) UnmarshalText(text []byte) (err error) {
 }
 
 // Behind is the number of bytes by which l trails other, or 0.
-func (l LSN) Behind(other LSN) int64 { return int64(max(l, other) - l) }
+func (l LSN) Behind(other LSN) int64 { return int64(min(max(l, other)-l, math.MaxInt64)) }
 
 // Position is an LSN on a timeline. The zero Position means unknown.
 type Position struct {

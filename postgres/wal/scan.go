@@ -3,6 +3,7 @@ package wal
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"hash/crc32"
 	"io"
 	"io/fs"
@@ -17,6 +18,7 @@ const (
 	longPageHeader  = 40
 	recordHeader    = 24
 	recordCRCOffset = 20
+	recordAlignment = 8
 	maxRecord       = 1 << 30
 
 	pageContinuesRecord  = 0x1
@@ -49,6 +51,12 @@ func (r record) isCommit() bool {
 
 // scan visits each valid record of h, from the one at from to the end.
 func (d Dir) scan(h History, from LSN, visit func(record)) error {
+	if !isPowerOfTwo(d.PageSize, 1<<10, 64<<10) || !isPowerOfTwo(d.SegmentSize, d.PageSize, 1<<30) {
+		return fmt.Errorf("no log has pages of %d bytes and segments of %d", d.PageSize, d.SegmentSize)
+	}
+	if from%recordAlignment != 0 {
+		return nil
+	}
 	r := reader{dir: d, history: h, at: from, page: make([]byte, d.PageSize)}
 	defer r.close()
 	var previous LSN
@@ -68,6 +76,8 @@ func (d Dir) scan(h History, from LSN, visit func(record)) error {
 		previous = rec.start
 	}
 }
+
+func isPowerOfTwo(n, low, high LSN) bool { return low <= n && n <= high && n&(n-1) == 0 }
 
 type reader struct {
 	dir      Dir
@@ -113,7 +123,7 @@ func (r *reader) next() (record, error) {
 		return record{}, errEnd
 	}
 	rec.previous, rec.info, rec.manager = LSN(order.Uint64(header[8:])), header[16], header[17]
-	align := LSN(8)
+	align := LSN(recordAlignment)
 	if rec.manager == managerXLOG && rec.info&0xF0 == infoSwitch {
 		align = r.dir.SegmentSize
 	}
