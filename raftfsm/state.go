@@ -43,6 +43,8 @@ type State struct {
 	// not it lasted, oldest first.
 	Timelines []Timeline `json:"timelines"`
 	Events    []Event    `json:"events"`
+
+	Succession Succession `json:"succession,omitzero"`
 }
 
 // Cluster is what is fixed when a cluster is founded.

@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
 	"github.com/pgha/pgha/postgres/durable"
@@ -26,9 +27,8 @@ func Found(dir string, found raftfsm.Found) error {
 		return err
 	}
 	self := found.Founder
-	return create(dir, self.ID, state, func(log boltStore) error {
-		voters := raft.Configuration{Servers: []raft.Server{{ID: raft.ServerID(self.ID), Address: raftAddress(self)}}}
-		err := raft.BootstrapCluster(raftConfig(self.ID, found.Settings.TTL), log, log, raft.NewDiscardSnapshotStore(), nil, voters)
+	return create(dir, self.ID, state, func(log *disk) error {
+		err := raft.BootstrapCluster(raftConfig(self.ID, found.Settings.TTL), log, log, raft.NewDiscardSnapshotStore(), nil, soleVoter(self))
 		if err != nil {
 			return err
 		}
@@ -36,14 +36,36 @@ func Found(dir string, found raftfsm.Found) error {
 	})
 }
 
+// Refound makes dir for the only member of a state that no log leads to.
+func Refound(dir string, state *raftfsm.State) error {
+	const term = 1
+	self := state.Members[0].Node
+	return create(dir, self.ID, state, func(log *disk) error {
+		snapshots, err := openSnapshots(filepath.Dir(log.path), hclog.NewNullLogger())
+		if err != nil {
+			return err
+		}
+		_, addresses := raft.NewInmemTransport("")
+		sink, err := snapshots.Create(raft.SnapshotVersionMax, state.Index, term, soleVoter(self), state.Index, addresses)
+		if err != nil {
+			return err
+		}
+		return errors.Join(snapshot{state}.Persist(sink), sink.Close(), log.SetUint64([]byte("CurrentTerm"), term))
+	})
+}
+
+func soleVoter(self raftfsm.Node) raft.Configuration {
+	return raft.Configuration{Servers: []raft.Server{{ID: raft.ServerID(self.ID), Address: raftAddress(self)}}}
+}
+
 // Join makes dir for a member that state already lists. Its log stays empty
 // until the Raft leader fills it.
 func Join(dir, self string, state *raftfsm.State) error {
-	return create(dir, self, state, func(boltStore) error { return nil })
+	return create(dir, self, state, func(log *disk) error { return log.storeVotes(log.votes) })
 }
 
 // create builds the directory beside its place, so that it exists whole or not at all.
-func create(dir, self string, state *raftfsm.State, fill func(boltStore) error) error {
+func create(dir, self string, state *raftfsm.State, fill func(*disk) error) error {
 	draft := dir + ".new"
 	if err := durable.Remove(draft); err != nil {
 		return err
@@ -51,7 +73,7 @@ func create(dir, self string, state *raftfsm.State, fill func(boltStore) error) 
 	if err := durable.Mkdir(draft); err != nil {
 		return err
 	}
-	log, err := openBolt(filepath.Join(draft, logFile))
+	log, err := openBolt(draft, false)
 	if err != nil {
 		return err
 	}

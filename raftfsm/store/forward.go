@@ -136,7 +136,7 @@ func (s *Store) Methods() rpc.Methods {
 }
 
 func call[Result any](ctx context.Context, s *Store, to raftfsm.Member, method string, body any) (result Result, err error) {
-	conn, err := s.cfg.Port.Dial(ctx, to.Address, to.ID, transport.Calls)
+	conn, err := s.cfg.Port.Dial(ctx, s.address(to), to.ID, transport.Calls)
 	if err != nil {
 		return result, err
 	}

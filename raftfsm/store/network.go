@@ -108,7 +108,7 @@ func (l *streams) Accept() (net.Conn, error) {
 func (l *streams) Dial(target raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
 	id, address, _ := strings.Cut(string(target), "@")
 	if member, ok := l.store.State().Member(id); ok {
-		address = member.Address
+		address = l.store.address(member)
 	}
 	// Half the timeout: a fresh attempt beats TCP's back-off once a link is back.
 	ctx, cancel := context.WithTimeout(l.store.ctx, timeout/2)

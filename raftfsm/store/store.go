@@ -25,6 +25,8 @@ type Config struct {
 	Log  *slog.Logger
 	// Changed is called, and must not block, when State or Status may have changed.
 	Changed func()
+	// Locate, if set, says where a member is, which its record may not say yet.
+	Locate func(raftfsm.Member) string
 }
 
 // Store is an open Raft peer.
@@ -47,7 +49,7 @@ type Store struct {
 	workers sync.WaitGroup
 }
 
-// Open starts the peer. State works at once, with or without a quorum.
+// Open starts the peer, on a directory that is new or has passed Check. State works at once, with or without a quorum.
 func Open(cfg Config) (*Store, error) {
 	state, err := Load(cfg.Dir, cfg.Self)
 	if err != nil {
@@ -57,13 +59,14 @@ func Open(cfg Config) (*Store, error) {
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.fsm = newFSM(s.view)
 	logger := newRaftLogger(cfg.Log)
-	snapshots, err := raft.NewFileSnapshotStoreWithLogger(cfg.Dir, 2, logger)
+	snapshots, err := openSnapshots(cfg.Dir, logger)
 	if err != nil {
 		return nil, err
 	}
-	if s.disk, err = openDisk(s.ctx, cfg.Dir); err != nil {
+	if s.disk, err = openDisk(cfg.Dir, false); err != nil {
 		return nil, err
 	}
+	s.disk.ctx = s.ctx
 	s.net = newNetwork(s, logger)
 
 	conf := raftConfig(cfg.Self, state.Settings.TTL)
@@ -141,7 +144,9 @@ func (s *Store) Status() Status {
 	_, leader := s.raft.LeaderWithID()
 	applied := s.fsm.state.Load().Index
 	status := Status{Leader: string(leader), Applied: applied, Problem: s.view.problem()}
-	if s.stalled() {
+	if damage := s.disk.damage.Load(); damage != nil {
+		status.Leader, status.Problem = "", damage.Error()+": restart the agent, and it will say how to go on"
+	} else if s.stalled() {
 		status.Leader, status.Problem = "", "writes to state_dir hang or fail"
 	} else if s.fsm.stuck.Load() {
 		status.Problem = raftfsm.ErrUnreadable.Error()
@@ -155,7 +160,16 @@ func (s *Store) Status() Status {
 	return status
 }
 
-func (s *Store) stalled() bool { return s.disk.stalledFor() > s.State().Settings.TTL }
+func (s *Store) stalled() bool {
+	return s.disk.damage.Load() != nil || s.disk.stalledFor() > s.State().Settings.TTL
+}
+
+func (s *Store) address(of raftfsm.Member) string {
+	if s.cfg.Locate == nil {
+		return of.Address
+	}
+	return s.cfg.Locate(of)
+}
 
 // AddPeer starts to replicate to a member, or makes it a voter.
 func (s *Store) AddPeer(ctx context.Context, node raftfsm.Node, voter bool) error {

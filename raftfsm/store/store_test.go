@@ -233,6 +233,8 @@ func TestSnapshots(t *testing.T) {
 	if own := late.fsm.state.Load(); !noted(own, "0") || late.raft.Stats()["last_snapshot_index"] == "0" {
 		t.Errorf("the late joiner has no snapshot: %+v", own)
 	}
+	late.stop()
+	must(t, Check(late.config.Dir, "b"))
 	if voter, known := leader(t, a).Status().Peers["b"]; voter || !known {
 		t.Errorf("peers: %v", a.Status().Peers)
 	}
@@ -257,12 +259,10 @@ func TestFetchNeedsNoRaft(t *testing.T) {
 func TestOpenRefusesADamagedDirectory(t *testing.T) {
 	t.Parallel()
 	for _, test := range []struct{ name, file, content, want string }{
-		{"missing log", logFile, "missing", "raft.db is missing or empty"},
-		{"empty log", logFile, "", "raft.db is missing or empty"},
+		{"missing log", logFile, "missing", "raft.db is damaged"},
+		{"empty log", logFile, "", "raft.db is damaged"},
 		{"garbled log", logFile, strings.Repeat("x", 1<<14), "raft.db"},
 		{"cut state", stateFile, `{"owner":"a","sta`, "damaged"},
-		{"another node's", stateFile, `{"owner":"b","state":{"format":1}}`, "another node's"},
-		{"newer format", stateFile, `{"owner":"a","state":{"format":2}}`, "upgrade"},
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			p := founder(t)

@@ -2,9 +2,8 @@ package store
 
 import (
 	"context"
-	"encoding/json"
-	"fmt"
-	"os"
+	"errors"
+	"io/fs"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -23,27 +22,23 @@ type storedState struct {
 
 // Load reads the last state that the member self stored in dir.
 func Load(dir, self string) (*raftfsm.State, error) {
+	stored, err := load(dir)
+	if err == nil && stored.Owner != self {
+		return nil, durable.Damage{Path: filepath.Join(dir, stateFile), Detail: "it belongs to another node id"}
+	}
+	return stored.State, err
+}
+
+func load(dir string) (stored storedState, err error) {
 	path := filepath.Join(dir, stateFile)
-	content, err := os.ReadFile(path)
-	if err != nil {
-		return nil, err
+	if err = durable.ReadSealed(path, raftfsm.Format, &stored); errors.Is(err, fs.ErrNotExist) {
+		err = durable.Damage{Path: path, Detail: "it is missing"}
 	}
-	var stored storedState
-	switch err := json.Unmarshal(content, &stored); {
-	case err != nil || stored.State == nil || stored.Owner != self:
-		return nil, fmt.Errorf("%s is damaged, or another node's: move %s away, start the agent and run `pgha join` again", path, dir)
-	case stored.State.Format != raftfsm.Format:
-		return nil, fmt.Errorf("%s has format %d, which this version of pgha does not know: upgrade it", path, stored.State.Format)
-	}
-	return stored.State, nil
+	return stored, err
 }
 
 func save(dir, self string, state *raftfsm.State) error {
-	content, err := json.Marshal(storedState{self, state})
-	if err != nil {
-		return err
-	}
-	return durable.WriteFile(filepath.Join(dir, stateFile), content)
+	return durable.WriteSealed(filepath.Join(dir, stateFile), raftfsm.Format, storedState{self, state})
 }
 
 // view is the state that the agent reads. Every committed state is as good as
