@@ -2,7 +2,6 @@ package integration
 
 import (
 	"errors"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -106,22 +105,4 @@ func TestInitIsRepeatedAfterARefusedParameter(t *testing.T) {
 	n.EditConfig("work_meme", "work_mem")
 	c.Form(n)
 	expect(t, "work_mem", n.SQL("SHOW work_mem"), "8MB")
-}
-
-func TestLastSurvivorFoundsANewCluster(t *testing.T) {
-	t.Parallel()
-	c := lab.Start(t, lab.Options{Nodes: 2, Settings: synchronous()})
-	lost, survivor := c.Nodes[0], c.Nodes[1]
-	createNotes(lost)
-	lost.PowerOff()
-
-	stopAgent(t, survivor)
-	must(t, os.Rename(survivor.StateDir, survivor.StateDir+".old"))
-	must(t, os.Remove(filepath.Join(survivor.DataDir, "standby.signal")))
-	startByHand(survivor)
-	stopByHand(survivor)
-	c.Form(survivor)
-
-	addNote(survivor, "written")
-	expect(t, "notes", notes(survivor), "shared written")
 }

@@ -64,7 +64,7 @@ func commands() []*cli.Command {
 	return []*cli.Command{
 		runCommand(),
 		plain(agent.Init, "found a cluster on this node, with a new database or the one that is there", ""),
-		joinCommand(), leaveCommand(),
+		joinCommand(), leaveCommand(), recoverCommand(),
 		statusCommand(), eventsCommand(), historyCommand(), dsnCommand(),
 		switchoverCommand(), failoverCommand(),
 		plain(agent.Pause, "leave the servers to the operator: no failover, no fence, no restart", ""),

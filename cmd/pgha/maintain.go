@@ -13,6 +13,10 @@ func candidateFlag() cli.Flag {
 	return &cli.StringFlag{Name: "candidate", Usage: "the member `NAME` to make the primary"}
 }
 
+func forceFlag() cli.Flag {
+	return &cli.BoolFlag{Name: "force", Usage: "accept the loss that the refusal has named"}
+}
+
 func dryRunFlag() cli.Flag {
 	return &cli.BoolFlag{Name: "dry-run", Usage: "check, and say what would be done"}
 }
@@ -35,7 +39,7 @@ func switchoverCommand() *cli.Command {
 func failoverCommand() *cli.Command {
 	return &cli.Command{
 		Name: "failover", Usage: "promote a standby, with or without a primary to hand over",
-		Flags: waitFlags(candidateFlag(), &cli.BoolFlag{Name: "force", Usage: "accept the loss that the refusal has named"}, dryRunFlag(), yesFlag()),
+		Flags: waitFlags(candidateFlag(), forceFlag(), dryRunFlag(), yesFlag()),
 		Action: func(c *cli.Context) error {
 			if candidate(c) == nil {
 				return usagef("a failover needs --candidate NAME")

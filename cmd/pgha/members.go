@@ -9,7 +9,7 @@ import (
 
 func joinCommand() *cli.Command {
 	return &cli.Command{
-		Name: "join", Usage: "join a cluster through any of its members", ArgsUsage: "ADDRESS...",
+		Name: "join", Usage: "join a cluster through any of its members, or tell a member where others have moved", ArgsUsage: "ADDRESS...",
 		Flags: waitFlags(), Before: argumentCount(1, -1),
 		Action: func(c *cli.Context) error {
 			var order agent.Order
@@ -27,6 +27,16 @@ func joinCommand() *cli.Command {
 
 func leaveCommand() *cli.Command {
 	return disruptive(agent.Leave, "remove this node, or a named one, from the cluster; its data is kept", "[NAME]", argumentCount(0, 1))
+}
+
+func recoverCommand() *cli.Command {
+	return &cli.Command{
+		Name: "recover", Usage: "make this member a cluster of its own, when the majority is gone for good",
+		Flags: waitFlags(forceFlag(), dryRunFlag(), yesFlag()),
+		Action: func(c *cli.Context) error {
+			return confirmAndCarryOut(c, agent.Recover, agent.Order{Force: c.Bool("force")})
+		},
+	}
 }
 
 func rewindCommand() *cli.Command {

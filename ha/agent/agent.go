@@ -31,6 +31,8 @@ const (
 	lastGoodFile = "last-good.json"
 	raftDir      = "raft"
 	promiseFile  = "raft/promise.json"
+	// nextRaftDir is whole once it exists, and then takes raftDir's place.
+	nextRaftDir = "raft.next"
 )
 
 // ErrRestart is how Run ends after a request on Options.Restart.
@@ -62,7 +64,7 @@ type agent struct {
 	keys    *transport.Keys
 	port    *transport.Port
 
-	// entering is held by init and join. entered tells Run that one has made raftDir.
+	// entering is held by init, join and recover. entered tells Run that one has made raftDir.
 	entering sync.Mutex
 	entered  chan struct{}
 	member   atomic.Pointer[member]
@@ -83,7 +85,7 @@ func Run(ctx context.Context, options Options) error {
 		return fmt.Errorf("cannot take state_dir, which is for one agent only: %w", err)
 	}
 	defer lock.Close()
-	if a.record, err = openRecord(a.Node.StateDir); err != nil {
+	if a.record, err = openRecord(a.Node.StateDir, a.Node.Name); err != nil {
 		return err
 	}
 	if a.keys, err = transport.DeriveKeys(a.Secrets); err != nil {
@@ -118,7 +120,11 @@ func (a *agent) live() error {
 	for a.ctx.Err() == nil {
 		if !a.record.isMember() {
 			a.port.Become(transport.Identity{Node: a.record.get().ID}, nil)
-			a.Log.Info("not in a cluster: waiting for `pgha init` or `pgha join`", "name", a.Node.Name, "address", a.Node.Advertise)
+			if err := a.record.whyOutside(); err.cause != "" {
+				a.Log.Error(err.cause)
+			} else {
+				a.Log.Info("not in a cluster: waiting for `pgha init` or `pgha join`", "name", a.Node.Name, "address", a.Node.Advertise)
+			}
 			select {
 			case <-a.entered:
 				continue

@@ -32,6 +32,7 @@ const (
 	Init        Command = "init"
 	Join        Command = "join"
 	Leave       Command = "leave"
+	Recover     Command = "recover"
 	Switchover  Command = "switchover"
 	Failover    Command = "failover"
 	Pause       Command = "pause"
@@ -122,6 +123,7 @@ func (a *agent) controlMethods() rpc.Methods {
 		string(Init):         rpc.Handle(a.found),
 		string(Join):         rpc.Handle(a.join),
 		string(Leave):        rpc.Handle(a.leave),
+		string(Recover):      rpc.Handle(a.recover),
 		string(Rewind):       asMember(a, relay(Rewind)),
 		string(Reinit):       asMember(a, relay(Reinit)),
 	}
@@ -144,7 +146,7 @@ func (m *member) peerMethods() rpc.Methods {
 func (a *agent) current(ctx context.Context) (m *member, err error) {
 	err = poll(ctx, func() (bool, error) {
 		if m = a.member.Load(); m == nil && !a.record.isMember() {
-			return false, errNoCluster
+			return false, a.record.whyOutside()
 		}
 		return m != nil, nil
 	})
@@ -175,7 +177,7 @@ func relay(command Command) memberCommand[Outcome] {
 }
 
 func (m *member) call(ctx context.Context, target raftfsm.Member, method string, order Order, progress func(string)) (Outcome, error) {
-	conn, err := m.port.Dial(ctx, target.Address, target.ID, transport.Calls)
+	conn, err := m.port.Dial(ctx, m.book.locate(target), target.ID, transport.Calls)
 	if err != nil {
 		return Outcome{}, fmt.Errorf("cannot reach the agent of %s: %w", target.Name, err)
 	}

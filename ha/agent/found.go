@@ -32,7 +32,7 @@ func (a *agent) found(ctx context.Context, order Order, progress func(string)) (
 func (a *agent) enter(ctx context.Context, order Order, progress func(string), makeMember func() error) (m *member, entered bool, err error) {
 	since := now()
 	if !a.entering.TryLock() {
-		progress("waiting for another init or join")
+		progress("waiting for another init, join or recover")
 		a.entering.Lock()
 	}
 	if entered = !a.record.isMember(); entered {
@@ -54,6 +54,9 @@ func (a *agent) enter(ctx context.Context, order Order, progress func(string), m
 func (a *agent) foundCluster(progress func(string)) error {
 	if a.Node.Witness {
 		return errors.New("a witness cannot found a cluster: run `pgha init` on a node with data, then `pgha join` here")
+	}
+	if a.record.damage.Load() != nil {
+		return a.record.whyOutside() // its cluster may well be running
 	}
 	server := postgres.New(a.Node, 0)
 	if err := a.prepareFounder(server, progress); err != nil {

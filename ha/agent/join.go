@@ -33,10 +33,10 @@ type application struct {
 
 // join is `pgha join`.
 func (a *agent) join(ctx context.Context, order Order, progress func(string)) (Outcome, error) {
-	if m := a.member.Load(); m != nil {
-		// A mistyped address must not pass for success.
-		if seed, theirs, err := a.describeAny(ctx, order.Names); err == nil && theirs.Cluster.ID != m.store.State().Cluster.ID {
-			return Outcome{}, fmt.Errorf("%s belongs to another cluster than this node does: run `pgha leave` here first", seed)
+	m, err := a.current(ctx)
+	if err == nil {
+		if outcome, stays, err := m.rejoin(ctx, order, progress); stays || err != nil {
+			return outcome, err
 		}
 	}
 	_, entered, err := a.enter(ctx, order, progress, func() error { return a.apply(ctx, order.Names, progress) })
@@ -69,16 +69,21 @@ func (a *agent) apply(ctx context.Context, seeds []string, progress func(string)
 	if err != nil {
 		return fmt.Errorf("cannot join: %w", err)
 	}
+	if a.record.damage.Load() != nil {
+		// It may have forgotten a vote or a promise, so it replaces its former self.
+		if err := a.renew(); err != nil {
+			return err
+		}
+	}
 	self := a.self()
 	if _, err := ha.CheckAdmission(state, a.Node.Cluster, self); err != nil {
 		return err
 	}
 	if state.Removed(self.ID) { // an earlier attempt got halfway, and was cleared away
-		if err := a.record.renew(); err != nil {
+		if err := a.renew(); err != nil {
 			return err
 		}
 		self = a.self()
-		a.port.Become(transport.Identity{Node: self.ID}, nil)
 	}
 	if !self.Witness {
 		if err := a.checkOwnData(ctx, state); err != nil {
@@ -90,7 +95,19 @@ func (a *agent) apply(ctx context.Context, seeds []string, progress func(string)
 	if state, err = a.askSeed(ctx, seed, methodAdmit, application{a.Node.Cluster, self}, progress); err != nil {
 		return err
 	}
+	if aside, err := a.record.setAside(); err != nil {
+		return err
+	} else if aside != "" {
+		progress("the damaged Raft state is kept in " + aside)
+	}
+	a.record.damage.Store(nil)
 	return store.Join(a.path(raftDir), self.ID, state)
+}
+
+func (a *agent) renew() error {
+	err := a.record.renew()
+	a.port.Become(transport.Identity{Node: a.record.get().ID}, nil)
+	return err
 }
 
 func (a *agent) checkOwnData(ctx context.Context, state *raftfsm.State) error {
@@ -148,11 +165,12 @@ func (a *agent) admissionMethods() rpc.Methods {
 	m := a.member.Load()
 	if m == nil {
 		refuse := rpc.Handle(func(context.Context, any, func(string)) (any, error) { return nil, transport.ErrNoCluster })
-		return rpc.Methods{methodDescribe: refuse, methodAdmit: refuse}
+		return rpc.Methods{methodDescribe: refuse, methodAdmit: refuse, methodMeet: rpc.Handle(a.serveMeet)}
 	}
 	return rpc.Methods{
 		methodDescribe: rpc.Handle(func(context.Context, any, func(string)) (*raftfsm.State, error) { return m.store.State(), nil }),
 		methodAdmit:    rpc.Handle(m.admit),
+		methodMeet:     rpc.Handle(m.serveMeet),
 	}
 }
 
@@ -181,6 +199,11 @@ func (m *member) admit(ctx context.Context, app application, progress func(strin
 		if err != nil {
 			return nil, err
 		}
+	}
+	m.admitting.Lock()
+	defer m.admitting.Unlock()
+	if err := m.awaitShutOut(ctx, progress); err != nil {
+		return nil, err
 	}
 	if err := m.commit(ctx, raftfsm.AddMember{Node: node}); err != nil {
 		return nil, err

@@ -13,7 +13,7 @@ import (
 func (a *agent) leave(ctx context.Context, order Order, progress func(string)) (Outcome, error) {
 	name := cmp.Or(order.name(), a.Node.Name)
 	m, err := a.current(ctx)
-	if errors.Is(err, errNoCluster) && name == a.Node.Name {
+	if errors.Is(err, errNoCluster) && name == a.Node.Name && a.record.damage.Load() == nil {
 		return unchanged("%s is not in a cluster", name)
 	} else if err != nil {
 		return Outcome{}, err
@@ -60,10 +60,5 @@ func (m *member) remove(ctx context.Context, leaver raftfsm.Member, noWait bool,
 	if err != nil || leaver.ID != m.id {
 		return err
 	}
-	select {
-	case <-m.retired:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	return m.awaitRetired(ctx)
 }

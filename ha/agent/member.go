@@ -31,6 +31,7 @@ type member struct {
 	gossip *gossip.Gossip
 	keeper *keeper
 	peers  *peers
+	book   *addressBook
 	jobs   *jobs
 	// events wait here until there is a quorum to record them.
 	events chan raftfsm.Event
@@ -39,10 +40,17 @@ type member struct {
 	watch  *watch
 	setup  setup
 
+	// admitting is held while a member is added.
+	admitting sync.Mutex
+
 	removed atomic.Bool
+	// ending, if set, says why removed is: the cluster itself is being replaced.
+	ending  atomic.Pointer[ending]
 	request atomic.Pointer[ha.Request]
 	latest  atomic.Pointer[view]
 	retired chan struct{}
+	// retireErr is set before retired is closed.
+	retireErr error
 }
 
 // view is the last decision's input and report, for commands to read.
@@ -86,6 +94,7 @@ func (a *agent) runMember() error {
 	if m.watch != nil {
 		go m.watch.run(running) // not awaited: it may hang with its disk
 		go m.tidy()
+		go m.keepPasswords()
 	}
 	a.Log.Info("running", "name", a.Node.Name, "id", m.id, "cluster", state.Cluster.Name)
 	if err = m.loop(); err != nil {
@@ -106,10 +115,25 @@ func (a *agent) runMember() error {
 
 // open starts the member's parts. If it fails the process exits, so it undoes nothing.
 func (m *member) open(state *raftfsm.State) (err error) {
-	err = m.record.update(func(n *nodeRecord) { n.Voted, n.Boot = true, max(n.Boot+1, uint64(time.Now().UnixMicro())) })
+	// With the file always there, its loss cannot pass for never having promised.
+	if !m.record.has(promiseFile) {
+		if err := writeVersioned(m.path(promiseFile), lease.Record{}); err != nil {
+			return err
+		}
+	}
+	err = m.record.update(func(n *nodeRecord) {
+		n.Voted, n.Boot = true, max(n.Boot+1, uint64(time.Now().UnixMicro()))
+		if n.Ousted.Cluster != state.Cluster.ID {
+			n.Ousted = ousting{}
+		}
+	})
 	if err != nil {
 		return err
 	}
+	if m.record.get().Ousted.Cluster != "" {
+		m.end(&ending{}) // the last agent did not get that far
+	}
+	m.book = newAddressBook(m.id, whereabouts{m.Node.Advertise, m.record.get().Boot})
 	m.jobs, m.events = newJobs(m.running, m.wakeup, m.Log), make(chan raftfsm.Event, 32)
 	m.peers = &peers{reports: map[string]ha.Peer{}}
 	if m.keeper, err = newKeeper(m); err != nil {
@@ -125,7 +149,7 @@ func (m *member) open(state *raftfsm.State) (err error) {
 			return err
 		}
 	}
-	m.store, err = store.Open(store.Config{Dir: m.path(raftDir), Self: m.id, Port: m.port, Log: m.Log, Changed: m.wakeup.send})
+	m.store, err = store.Open(store.Config{Dir: m.path(raftDir), Self: m.id, Port: m.port, Log: m.Log, Changed: m.wakeup.send, Locate: m.book.locate})
 	if err != nil {
 		return err
 	}
@@ -143,6 +167,7 @@ func (m *member) serve() {
 	methods := m.peerMethods()
 	m.port.Handle(transport.Calls, func(conn net.Conn) { methods.Serve(m.running, conn) })
 	m.member.Store(m)
+	go m.seek()
 }
 
 func passwords(c raftfsm.Cluster) postgres.Passwords {
@@ -173,23 +198,53 @@ func (m *member) checkIdentity(state *raftfsm.State) error {
 		ErrConfig, was.Name, was.Address, m.Node.StateDir)
 }
 
-// retire turns a removed member back into a node that waits for a cluster.
+// retire turns a removed member back into a node that waits for a cluster, or
+// into the first member of a recovered one.
 func (m *member) retire() error {
 	m.entering.Lock()
 	defer m.entering.Unlock()
-	if v := m.latest.Load(); v.Data.SystemID == v.State.Cluster.SystemID {
+	defer close(m.retired)
+	defer m.member.Store(nil)
+	v, end := m.latest.Load(), m.ending.Load()
+	if end != nil && end.recovery != nil {
+		if m.retireErr = m.refound(v.State, *end.recovery); m.record.has(nextRaftDir) {
+			return m.retireErr // half done, which the next agent finishes
+		}
+		return nil // done, or still a member of the old cluster
+	}
+	m.retireErr = m.becomeOutsider(v, end != nil)
+	return m.retireErr
+}
+
+func (m *member) becomeOutsider(v *view, keepRaft bool) (err error) {
+	data := v.Data
+	if m.server != nil && data.SystemID == "" {
+		data, _ = m.server.Inspect(context.WithoutCancel(m.ctx)) // it was out before its first probe
+	}
+	if data.SystemID == v.State.Cluster.SystemID {
 		if err := m.server.MakeStandby(); err != nil {
 			return err
 		}
 	}
-	if err := m.record.retire(); err != nil {
+	if keepRaft {
+		_, err = m.record.setAside()
+	} else {
+		err = m.record.discard()
+	}
+	if err != nil {
 		return err
 	}
-	m.port.Become(transport.Identity{Node: m.record.get().ID}, nil)
-	m.member.Store(nil)
-	close(m.retired)
 	m.Log.Info("left the cluster")
-	return nil
+	return m.renew()
+}
+
+func (m *member) awaitRetired(ctx context.Context) error {
+	select {
+	case <-m.retired:
+		return m.retireErr
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 // tidy bounds what pgha keeps in state_dir.

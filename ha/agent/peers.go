@@ -3,6 +3,7 @@ package agent
 import (
 	"encoding/json"
 	"errors"
+	"maps"
 	"reflect"
 	"sync"
 	"time"
@@ -10,7 +11,6 @@ import (
 	"github.com/pgha/pgha/ha"
 	"github.com/pgha/pgha/ha/lease"
 	"github.com/pgha/pgha/postgres/wal"
-	"github.com/pgha/pgha/raftfsm"
 	"github.com/pgha/pgha/transport"
 )
 
@@ -29,11 +29,11 @@ type peers struct {
 	listening, eager bool
 
 	// The rest belongs to the loop.
-	state   *raftfsm.State
-	sent    ha.Report
-	sentAt  lease.Instant
-	askedAt lease.Instant
-	asked   int
+	addresses map[string]string
+	sent      ha.Report
+	sentAt    lease.Instant
+	askedAt   lease.Instant
+	asked     int
 }
 
 // receive runs on gossip's goroutine, and must not block.
@@ -113,12 +113,12 @@ func (m *member) tellPeers(o ha.Observation, plan ha.Plan) {
 	p.mu.Lock()
 	p.listening, p.eager = true, plan.Eager
 	p.mu.Unlock()
-	if p.state != o.State {
-		p.state = o.State
-		addresses := map[string]string{}
-		for _, other := range o.State.Members {
-			addresses[other.ID] = other.Address
-		}
+	addresses := map[string]string{}
+	for _, other := range o.State.Members {
+		addresses[other.ID] = m.book.locate(other)
+	}
+	if !maps.Equal(p.addresses, addresses) {
+		p.addresses = addresses
 		m.gossip.SetMembers(addresses, o.State.Departed)
 	}
 

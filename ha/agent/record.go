@@ -1,9 +1,9 @@
 package agent
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/hex"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -27,6 +27,19 @@ type nodeRecord struct {
 	// Boot orders this node's gossip across restarts.
 	Boot uint64  `json:"boot"`
 	Work ha.Work `json:"work"`
+	// Ousted is set from when the node finds its cluster replaced, until it is a member again.
+	Ousted ousting `json:"ousted,omitzero"`
+}
+
+// ousting says that `pgha recover` has replaced a cluster with the one at Seed.
+type ousting struct {
+	Cluster string `json:"cluster"`
+	Seed    string `json:"seed"`
+}
+
+func (o ousting) String() string {
+	return fmt.Sprintf("`pgha recover` has replaced this node's cluster, so its PostgreSQL stays stopped. "+
+		"Run `pgha join %s`: the data is kept, and what the new cluster lacks is saved as a fork", o.Seed)
 }
 
 // record keeps a nodeRecord in state_dir. Reading it never waits for the disk.
@@ -34,30 +47,46 @@ type record struct {
 	dir     string
 	writing sync.Mutex
 	current atomic.Pointer[nodeRecord]
+	// damage is set while raftDir is there, and must not be used. It says what to do.
+	damage atomic.Pointer[string]
 }
 
-func openRecord(dir string) (*record, error) {
+func openRecord(dir, name string) (*record, error) {
 	r := &record{dir: dir}
 	var stored nodeRecord
-	if err := readVersioned(filepath.Join(dir, recordFile), &stored); err != nil {
-		return nil, err
-	}
+	err := readVersioned(r.path(recordFile), &stored)
 	r.current.Store(&stored)
-	switch {
-	case stored.ID == "" && r.isMember():
-		return nil, fmt.Errorf("%s is missing: move %s away, start the agent and run `pgha join` again",
-			filepath.Join(dir, recordFile), filepath.Join(dir, raftDir))
+	if err == nil && stored.ID != "" {
+		err = r.finishSwap()
+	}
+	if err == nil && r.isMember() {
+		err = r.check()
+	}
+	switch damage, damaged := errors.AsType[durable.Damage](err); {
+	case damaged && r.isMember():
+		// Nothing on disk changes until the operator has chosen a way out.
+		stored.ID = cmp.Or(stored.ID, newID())
+		r.damage.Store(new(r.wayOut(damage, name)))
+	case err != nil && !damaged:
+		return nil, err
 	case stored.ID == "" || stored.Voted && !r.isMember():
 		return r, r.renew()
 	}
 	return r, nil
 }
 
+func (r *record) path(name string) string { return filepath.Join(r.dir, name) }
+
+func (r *record) has(name string) bool {
+	_, err := os.Stat(r.path(name))
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
 func (r *record) get() nodeRecord { return *r.current.Load() }
 
 func (r *record) isMember() bool {
-	_, err := os.Stat(filepath.Join(r.dir, raftDir))
-	return !errors.Is(err, fs.ErrNotExist)
+	// In this order, it is true throughout a swap.
+	return r.damage.Load() == nil && (r.has(nextRaftDir) || r.has(raftDir))
 }
 
 func (r *record) update(change func(*nodeRecord)) error {
@@ -67,7 +96,7 @@ func (r *record) update(change func(*nodeRecord)) error {
 	if change(&next); next == r.get() {
 		return nil
 	}
-	if err := writeVersioned(filepath.Join(r.dir, recordFile), next); err != nil {
+	if err := writeVersioned(r.path(recordFile), next); err != nil {
 		return err
 	}
 	r.current.Store(&next)
@@ -83,13 +112,44 @@ func (r *record) renew() error {
 	return r.update(func(n *nodeRecord) { n.ID, n.Voted = newID(), false })
 }
 
-// retire drops the node's membership. Its Raft log goes in one step.
-func (r *record) retire() error {
-	dir := filepath.Join(r.dir, raftDir)
+// discard drops the node's membership. Its Raft log goes in one step.
+func (r *record) discard() error {
+	dir := r.path(raftDir)
 	if err := errors.Join(durable.Remove(dir+".old"), durable.Rename(dir, dir+".old")); err != nil {
 		return err
 	}
-	return errors.Join(r.renew(), durable.Remove(dir+".old"))
+	return durable.Remove(dir + ".old")
+}
+
+// setAside keeps raftDir, if there is one, for the operator to look at, and returns where.
+func (r *record) setAside() (string, error) {
+	if !r.has(raftDir) {
+		return "", nil
+	}
+	aside := r.nextAside()
+	return aside, durable.Rename(r.path(raftDir), aside)
+}
+
+func (r *record) nextAside() string {
+	for n := 1; ; n++ {
+		if _, err := os.Lstat(r.path(fmt.Sprint(raftDir, ".aside-", n))); err != nil {
+			return r.path(fmt.Sprint(raftDir, ".aside-", n))
+		}
+	}
+}
+
+// finishSwap puts nextRaftDir, if there is one, in raftDir's place. Any step may be repeated.
+func (r *record) finishSwap() error {
+	if !r.has(nextRaftDir) {
+		return nil
+	}
+	if _, err := r.setAside(); err != nil {
+		return err
+	}
+	if err := r.update(func(n *nodeRecord) { n.Voted = false }); err != nil {
+		return err
+	}
+	return durable.Rename(r.path(nextRaftDir), r.path(raftDir))
 }
 
 func newID() string {
@@ -98,31 +158,14 @@ func newID() string {
 	return hex.EncodeToString(id)
 }
 
-// versioned is the frame of the agent's own files.
-type versioned struct {
-	Format  int `json:"format"`
-	Content any `json:"content"`
-}
-
 func writeVersioned(path string, content any) error {
-	encoded, err := json.Marshal(versioned{recordFormat, content})
-	if err != nil {
-		return err
-	}
-	return durable.WriteFile(path, encoded)
+	return durable.WriteSealed(path, recordFormat, content)
 }
 
 // readVersioned leaves content as it is if there is no file.
 func readVersioned(path string, content any) error {
-	encoded, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
+	if err := durable.ReadSealed(path, recordFormat, content); !errors.Is(err, fs.ErrNotExist) {
 		return err
-	}
-	frame := versioned{Content: content}
-	if err := json.Unmarshal(encoded, &frame); err != nil || frame.Format != recordFormat {
-		return fmt.Errorf("%s is damaged, or from a newer version of pgha", path)
 	}
 	return nil
 }
