@@ -28,9 +28,9 @@ func (s *scene) majorityDies(survivors ...string) (answered []Survivor) {
 	return answered
 }
 
-func (s *scene) recordSync(count int, standbys ...string) {
+func (s *scene) recordSync(standbys ...string) {
 	s.State.Settings.SynchronousMode = config.SyncOn
-	s.State.Sync = raftfsm.Sync{Standbys: standbys, Count: count, Confirmed: true}
+	s.State.Sync = raftfsm.Sync{Standbys: standbys, Count: 1, Confirmed: true}
 }
 
 func TestRecoveryPlans(t *testing.T) {
@@ -42,7 +42,7 @@ func TestRecoveryPlans(t *testing.T) {
 	type story func(s *scene, others []Survivor)
 	synchronous := func(more story) story {
 		return func(s *scene, others []Survivor) {
-			s.recordSync(1, "n2")
+			s.recordSync("n2")
 			more(s, others)
 		}
 	}
@@ -58,12 +58,12 @@ func TestRecoveryPlans(t *testing.T) {
 		{"names the lost", "n2", "w1", synchronous(nothing), proceeds, "n1, n3, w2. Make sure that those hosts are really off"},
 		{"names the others", "n2", "w1", synchronous(nothing), proceeds, "`pgha join n2:7432` there: w1"},
 		{"level with the synchronous standby", "n3", "n2", synchronous(nothing), proceeds, "all the WAL of n2"},
-		{"both of a quorum", "n2", "n3", func(s *scene, _ []Survivor) { s.recordSync(1, "n2", "n3") }, proceeds, "all the WAL of n2 and n3"},
+		{"both of a quorum", "n2", "n3", func(s *scene, _ []Survivor) { s.recordSync("n2", "n3") }, proceeds, "all the WAL of n2 and n3"},
 		{"paused", "n1", "", func(s *scene, _ []Survivor) { s.State.Paused = true }, proceeds, "Any pause ends"},
 
 		{"asynchronous", "n2", "", func(s *scene, _ []Survivor) { s.Data.Position.LSN -= 2048 }, needsForce, "asynchronous. It lacks 2"},
 		{"not synchronous", "n3", "", synchronous(nothing), needsForce, "n3 is not recorded"},
-		{"one of a quorum", "n2", "", func(s *scene, _ []Survivor) { s.recordSync(1, "n2", "n3") }, needsForce, "n2 is not recorded"},
+		{"one of a quorum", "n2", "", func(s *scene, _ []Survivor) { s.recordSync("n2", "n3") }, needsForce, "n2 is not recorded"},
 		{"a failover had begun", "n1", "", func(s *scene, _ []Survivor) { s.State.Lock.Holder = "n3" }, needsForce, "n3 had taken the lock"},
 		{"another was unfenced", "n1", "", func(s *scene, _ []Survivor) { s.State.Unfenced = []string{"n1", "n3"} }, needsForce, "n3 was unfenced"},
 		{"a primary from an old disk", "n1", "", func(s *scene, _ []Survivor) { s.Data.Position.LSN-- }, needsForce, "lost some of its WAL"},
@@ -109,7 +109,7 @@ func TestAClusterWithAQuorumHasNothingToRecover(t *testing.T) {
 
 func TestTheSurvivorIsPromotedPastAllThatTheMajorityMayHaveUsed(t *testing.T) {
 	s := newScene(t, "n2")
-	s.recordSync(1, "n3")
+	s.recordSync("n3")
 	s.tag("n2", func(tags *config.Tags) { tags.NoFailover = true })
 	s.State.Paused, s.State.Unfenced = true, []string{"n1"}
 	others := s.majorityDies("n3")
