@@ -54,12 +54,13 @@ type agent struct {
 
 // watch is what the agent knows of its server.
 type watch struct {
-	guard    *guard
-	era      int
-	probe    probe
-	probed   moment
-	well     lease.Instant
-	probing  bool
+	guard  *guard
+	era    int
+	probe  probe
+	probed moment
+	well   lease.Instant
+	// probing is when the probe that is under way began, or 0.
+	probing  lease.Instant
 	probeAt  time.Duration
 	interval time.Duration
 }
@@ -155,6 +156,9 @@ func (a *agent) observeServer(o *ha.Observation) {
 	s.Up, s.Stopping, s.Crash, s.Run = h.server != nil, g.stopping, g.crash, a.era<<32|g.runs
 	if s.Seen = a.probed == a.moment(); s.Seen {
 		s.Answers, s.Live, s.Problem = a.probe.answers, a.probe.live, a.probe.problem
+		if s.Problem == "" && a.probing != 0 && o.Now.Sub(a.probing) > o.State.Settings.TTL/2 {
+			s.Problem = "slow to answer"
+		}
 	}
 }
 
@@ -177,7 +181,7 @@ func (a *agent) probeIn(delay time.Duration) {
 
 func (a *agent) probeOnce() {
 	h := a.h
-	if a.guard == nil || a.guard.dead || a.probing || a.rebuilding() {
+	if a.guard == nil || a.guard.dead || a.probing != 0 || a.rebuilding() {
 		a.wake()
 		return
 	}
@@ -186,9 +190,9 @@ func (a *agent) probeOnce() {
 	if s := h.server; s != nil {
 		delay = max(delay, min(s.stoppedUntil-a.w.now, 10*time.Second))
 	}
-	a.probing = true
+	a.probing = began
 	a.after(delay, func() {
-		if a.probing = false; a.era == at.era {
+		if a.probing = 0; a.era == at.era {
 			a.probe, a.probed = found, at
 		}
 		if found.problem == "" {

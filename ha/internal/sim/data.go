@@ -135,7 +135,7 @@ func (h *host) probe() (p probe) {
 	p.data = facts.Data{
 		SystemID: systemID, Position: d.position(), History: d.history(), Checkpoint: d.checkpoint,
 		Standby: d.standbySignal && (s == nil || d.promoteTo == 0), RanAsPrimary: s == nil && !d.inRecovery,
-		Clean: d.clean, Consistent: d.needs == 0, Free: 1 << 40, Total: 1 << 41,
+		Clean: d.clean, Consistent: d.needs == 0, Free: 1 << 40, Total: 1 << 41, StateFull: h.full(h.stateDisk),
 	}
 	for _, history := range slices.Backward(d.histories) {
 		if history.Current() > p.data.Position.Timeline {
