@@ -68,7 +68,7 @@ func (a *agent) do(o *ha.Observation, action ha.Action) {
 		a.guard.forget(action.Epoch)
 		a.wake()
 	case ha.Promote:
-		h.askToPromote(action.Timeline)
+		h.askToPromote(action.Timeline, o.Lease.Tenure.Epoch)
 	case ha.Checkpoint:
 		a.query(ha.JobCheckpoint, 200*ms, func(s *server) error { return s.checkpoint() })
 	case ha.Barrier:

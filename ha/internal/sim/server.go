@@ -17,7 +17,7 @@ type server struct {
 	// ready is set once it takes connections, and stopping once it takes no more.
 	ready, stopping, killed bool
 	promoting, primary      bool
-	// epoch is the one that its guard had when it became a primary.
+	// epoch is the one under which it was started or promoted.
 	epoch uint64
 	conf  conf
 	// target is the history that its recovery follows; pinned keeps it from a newer one.
@@ -49,7 +49,7 @@ func (s *server) writable() bool { return s != nil && s.primary && !s.stopping &
 
 func (h *host) startServer(pinned bool) {
 	d := &h.data
-	s := &server{w: h.w, h: h, conf: d.conf, pinned: pinned}
+	s := &server{w: h.w, h: h, conf: d.conf, pinned: pinned, epoch: h.guard.epoch}
 	h.server = s
 	if d.torn || len(d.log) == 0 {
 		h.w.fail("%s starts on data that is missing or half copied", h.Name)
@@ -96,10 +96,11 @@ func (s *server) reload() {
 	}
 }
 
-func (h *host) askToPromote(timeline uint32) {
+func (h *host) askToPromote(timeline uint32, epoch uint64) {
 	if h.data.standbySignal && !h.full(h.dataDisk) {
 		h.data.promoteTo = timeline
 		if s := h.server; s != nil {
+			s.epoch = epoch
 			s.after(h.w.takes(2*ms), s.promoteIfAsked)
 		}
 	}
@@ -132,9 +133,6 @@ func (s *server) promoteIfAsked() {
 
 func (s *server) takeWrites() {
 	s.ready, s.primary = true, true
-	if g := s.h.guard; g != nil {
-		s.epoch = max(g.epoch, g.ended)
-	}
 	s.rule, s.waits = parseRule(s.conf.syncNames), s.conf.syncNames != ""
 	if !s.stopping {
 		s.w.checkNewWriter(s)
