@@ -53,6 +53,9 @@ func (d *decision) keepSync() {
 	case !inForce && sync.Confirmed && sync.Count > 0:
 		// Somebody changed the list, and commits may have gone through without the standbys.
 		d.propose(raftfsm.Require{Expect: d.expect(), Rule: wanted, Reset: true})
+	case sync.Count > 0 && slices.ContainsFunc(sync.Rule.Standbys, d.hasNamesake):
+		// A stranger may have confirmed commits in a standby's place.
+		d.propose(raftfsm.Require{Expect: d.expect(), Rule: wanted, Reset: true})
 	case !wanted.Equal(sync.Rule):
 		d.propose(raftfsm.Require{Expect: d.expect(), Rule: wanted})
 		if !d.quorum() && sync.Rule.Count > 0 {
@@ -120,7 +123,7 @@ func (d *decision) wantedRule() raftfsm.Rule {
 	current := d.State.Sync.Rule
 	var kept, fresh, lost []pick
 	for _, m := range d.State.Members {
-		if m.ID == d.Self.ID || !d.willing(m) {
+		if m.ID == d.Self.ID || !d.willing(m) || d.hasNamesake(m.ID) {
 			continue
 		}
 		row, _ := d.replication(m.ID)

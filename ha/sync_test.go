@@ -114,6 +114,12 @@ func TestSynchronousSet(t *testing.T) {
 			s.requires(`FIRST 1 ("n2")`)
 			s.check("nobody is recorded", len(s.State.Sync.Standbys) == 0)
 		}, "", nil},
+		{"so does a stranger under a standby's name, which takes that one out of the list", "n1", func(s *scene) {
+			s.synchronous(quorum, "n2", "n3")
+			s.Server.Strangers = []string{"N2"}
+			s.requires(`ANY 1 ("n3")`)
+			s.check("nobody is recorded", len(s.State.Sync.Standbys) == 0)
+		}, "", nil},
 		{"a stopping standby waits for its release", "n2", func(s *scene) {
 			s.synchronous(on, "n2")
 			s.Stopping = true

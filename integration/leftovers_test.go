@@ -101,6 +101,7 @@ func TestAwkwardNamesAndLeftoverSettingsDoNotUpsetReplication(t *testing.T) {
 		"--host", n1.SocketDir, "--dbname", "application_name=db-1",
 	}})
 	n3.WaitStatus("a stranger has the name of a member", func(s lab.Status) bool { return s.Warns("calls itself DB-1") })
+	waitSet(n1, quorumStandby, "any")
 	n1.Signal(syscall.SIGKILL, processNamed(c, n1, "pg_receivewal"))
 	n3.WaitStatus("the warning is gone", func(s lab.Status) bool { return !s.Warns("calls itself") })
 	waitSet(n1, quorumStandby, "DB-1 any")
