@@ -3,8 +3,8 @@ package agent
 import (
 	"context"
 	"errors"
-	"fmt"
 	"maps"
+	"reflect"
 	"slices"
 	"strings"
 
@@ -105,7 +105,7 @@ func changedKeys(prefix string, old, next map[string]any) []string {
 			a, _ := old[key].(map[string]any)
 			b, _ := next[key].(map[string]any)
 			keys = append(keys, changedKeys(prefix+key+".", a, b)...)
-		} else if fmt.Sprintf("%q", old[key]) != fmt.Sprintf("%q", next[key]) {
+		} else if !reflect.DeepEqual(old[key], next[key]) {
 			keys = append(keys, prefix+key)
 		}
 	}
