@@ -191,12 +191,15 @@ func withoutManaged(conf string, synchronous bool) string {
 
 // withBlock puts pgha's lines first, since the first match wins.
 func withBlock(conf string, lines []string) string {
-	if before, rest, found := strings.Cut(conf, blockBegin); found {
-		if _, after, closed := strings.Cut(rest, blockEnd); closed {
-			conf = before + after
-		} else {
-			conf = before + rest // where the block ended is anyone's guess: keep it all
-		}
+	// The marks are whole lines: a rule may end in a comment that looks like one.
+	mark := func(text string) func(string) bool {
+		return func(line string) bool { return strings.TrimSpace(line) == strings.TrimSpace(text) }
+	}
+	old := slices.Collect(strings.Lines(conf))
+	if begin := slices.IndexFunc(old, mark(blockBegin)); begin >= 0 {
+		// With no end mark, where the block ended is anyone's guess: keep it all.
+		length := max(slices.IndexFunc(old[begin:], mark(blockEnd)), 0) + 1
+		conf = strings.Join(slices.Delete(old, begin, begin+length), "")
 	}
 	return blockBegin + strings.Join(lines, "\n") + "\n" + blockEnd + conf
 }

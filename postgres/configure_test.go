@@ -76,6 +76,7 @@ func TestEdits(t *testing.T) {
 		"a new block":                {ours, "theirs", block + "theirs"},
 		"an old block, pushed down":  {ours, "above\n" + blockBegin + "old\n" + blockEnd + "below\n", block + "above\nbelow\n"},
 		"a block with no end":        {ours, blockBegin + "theirs\n", block + "theirs\n"},
+		"a block saved on Windows":   {ours, strings.ReplaceAll(blockBegin+"old\n"+blockEnd+"below\n", "\n", "\r\n"), block + "below\r\n"},
 		"managed parameters":         {managed(false), "port = '1'\n  Primary_Conninfo='x'\n", off + "port = '1'\n" + off + "  Primary_Conninfo='x'\n"},
 		"the list, asynchronously":   {managed(false), syncList, syncList},
 		"the list, synchronously":    {managed(true), syncList, off + syncList},

@@ -69,6 +69,7 @@ func FuzzEdits(f *testing.F) {
 	f.Add("port = 1\n#a\n\tPRIMARY_conninfo\t'x'\r\ninclude_if_exists 'pgha.conf'\nlast", "host all all all md5")
 	f.Add("above\n"+blockBegin+"unclosed\n", "local a b peer # a note")
 	f.Add("theirs "+blockBegin+"more\n", "local a b peer")
+	f.Add("", "local a b peer "+strings.TrimSpace(blockEnd))
 	f.Fuzz(func(t *testing.T, conf, rule string) {
 		edits := map[string]func(string) string{
 			"includes": withIncludes,
