@@ -120,6 +120,10 @@ func Decode(data []byte) (Command, time.Time, error) {
 	if json.Unmarshal(e.Body, command.Interface()) != nil {
 		return nil, time.Time{}, ErrUnreadable
 	}
+	// JSON reads times that it cannot write, and a state with one could never be stored.
+	if _, err := json.Marshal([]any{e.At, command.Interface()}); err != nil {
+		return nil, time.Time{}, ErrUnreadable
+	}
 	return command.Elem().Interface().(Command), e.At, nil
 }
 

@@ -20,6 +20,7 @@ func FuzzEntry(f *testing.F) {
 		entry, _ := Encode(example, noon)
 		f.Add(entry, uint8(2*serving))
 	}
+	f.Add([]byte(`{"format":1,"kind":"record","at":"2030-01-02T12:00:00+24:00","body":{"event":{"time":"2030-01-02T12:00:00+24:00","kind":"k"}}}`), uint8(2*serving))
 	var states [2][]*State
 	for which, commands := range [][]Command{life, story} {
 		states[which] = []*State{{}}
