@@ -104,7 +104,10 @@ func (g *guard) start(command Command) error {
 			Dir:   "/",
 			Env:   command.Env,
 			Files: []uintptr{os.Stdin.Fd(), log.Fd(), log.Fd()},
-			Sys:   &syscall.SysProcAttr{Setsid: true, Pdeathsig: syscall.SIGQUIT},
+			// In a group of its own but the guard's session, the postmaster is
+			// orphaned by the guard's death. The kernel then continues it if it
+			// is stopped, so that it acts on the SIGQUIT.
+			Sys: &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGQUIT},
 		})
 	}
 	if err != nil {

@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -36,6 +37,7 @@ func TestMain(m *testing.M) {
 
 // standIn logs the signal that ends it. A "stubborn" one must be killed.
 func standIn(name string, child []string) {
+	signal.Ignore(syscall.SIGHUP) // to a postmaster it means reload
 	signals := make(chan os.Signal, 1)
 	signal.Notify(signals, syscall.SIGQUIT, syscall.SIGINT)
 	if len(child) > 0 {
@@ -246,6 +248,22 @@ func TestTheServerDiesWithItsGuard(t *testing.T) {
 	if s, _ := h.Status(); s.Epoch != 0 || s.Note != nil {
 		t.Errorf("a new guard has an epoch to resume: %+v", s)
 	}
+}
+
+// A stopped postmaster acts on no SIGQUIT, while its backends go on committing.
+func TestAStoppedServerDiesWithItsGuard(t *testing.T) {
+	h := newHost(t)
+	server := h.serve("server")
+	must(t, server.Signal(syscall.SIGSTOP))
+	eventually(t, "the server is stopped", func() bool {
+		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stat", server.Pid))
+		return !slices.ContainsFunc(threads, func(path string) bool {
+			stat, _ := os.ReadFile(path)
+			return !strings.Contains(string(stat), ") T ")
+		})
+	})
+	must(t, h.process.Kill())
+	h.logged("server got quit")
 }
 
 func TestARenewalMovesBothFences(t *testing.T) {

@@ -42,6 +42,7 @@ var kinds = []kind{
 	{"SIGSTOP guard", 1, false, suspend(guard)},
 	{"SIGSTOP postmaster", 1, false, suspend(postmaster)},
 	{"SIGSTOP backend", 1, false, suspend(backend)},
+	{"SIGSTOP agent, guard and postmaster", 1, false, suspend(agent, guard, postmaster)},
 	{"orderly stop", 3, true, func(r *run, a aim) func() { return r.stopAgent(a.host) }},
 	{"switchover", 4, true, switchover},
 }
