@@ -55,6 +55,9 @@ func (d *decision) countRuns() {
 	if server.Up && server.Run != d.owed.run {
 		d.owed.start = false
 	}
+	if server.Up && server.Adopted {
+		r.answered = server.Run // it did start, even if a dead guard has left it on its way down
+	}
 	if start.Err != "" && start.Began != r.tried {
 		r.tried = start.Began
 		fail(start.Err)
