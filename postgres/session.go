@@ -217,6 +217,7 @@ func (s *Server) conninfoFor(source Source, role string, patience time.Duration,
 		"host", source.Host, "port", strconv.Itoa(source.Port), "user", role, "passfile", s.statePath(passwordFile),
 		// A host that vanishes sends no reset, and TCP alone would wait for many minutes.
 		"connect_timeout", "3", "keepalives_idle", "3", "keepalives_interval", "1", "keepalives_count", "7", "tcp_user_timeout", "10000",
-		"options", fmt.Sprintf("-c wal_sender_timeout=%[1]d -c tcp_user_timeout=%[1]d -c statement_timeout=0 -c idle_session_timeout=0", patience.Milliseconds()),
+		// Compiling the query with which pg_rewind lists files takes far longer than running it.
+		"options", fmt.Sprintf("-c wal_sender_timeout=%[1]d -c tcp_user_timeout=%[1]d -c statement_timeout=0 -c idle_session_timeout=0 -c jit=off", patience.Milliseconds()),
 	}, more...)...)
 }
