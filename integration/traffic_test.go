@@ -162,9 +162,6 @@ func sendBadTraffic(t *testing.T, c *lab.Cluster) {
 			{"tcp", n.ClusterAddr()}, {"unix", filepath.Join(n.StateDir, "agent.sock")}, {"unix", filepath.Join(n.StateDir, "guard.sock")},
 		} {
 			for range idle {
-				if strings.HasSuffix(to[1], "agent.sock") {
-					break // these last until their deadline
-				}
 				conn, err := net.Dial(to[0], to[1])
 				must(t, err)
 				context.AfterFunc(ctx, func() { _ = conn.Close() })

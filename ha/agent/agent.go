@@ -105,13 +105,7 @@ func Run(ctx context.Context, options Options) error {
 		return err
 	}
 	defer control.Close()
-	go func() {
-		for conn, err := control.Accept(); !errors.Is(err, net.ErrClosed); conn, err = control.Accept() {
-			if err == nil {
-				go a.controlMethods().Serve(serving, conn)
-			}
-		}
-	}()
+	go a.controlMethods().ServeAll(serving, control)
 	return a.live()
 }
 
