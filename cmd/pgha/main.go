@@ -70,7 +70,7 @@ func commands() []*cli.Command {
 		plain(agent.Pause, "leave the servers to the operator: no failover, no fence, no restart", ""),
 		plain(agent.Resume, "end a pause", ""),
 		restartCommand(),
-		plain(agent.Reload, "read the node file's tags and PostgreSQL's files again, here or on the named members", "[NAME...]"),
+		plain(agent.Reload, "read the node file's tags, the secret file and PostgreSQL's files again, here or on the named members", "[NAME...]"),
 		rewindCommand(), reinitCommand(), configCommand(),
 		demoCommand(),
 		{Name: "secret", Usage: "print a new secret for the secret file", Action: printer(config.NewSecret)},
