@@ -100,9 +100,7 @@ func (u UpdateMember) apply(c *change) error {
 	if old, _ := c.Member(u.Node.ID); old.Name != u.Node.Name || old.Witness != u.Node.Witness {
 		return errors.New("a member keeps its name and kind: leave and join again to change them")
 	}
-	if err := c.Clash(u.Node); err != nil {
-		return err
-	}
+	// Another record may still have that address: two hosts that swapped theirs would wait for each other.
 	return c.edit(u.Node.ID, func(m *Member) { m.Node = u.Node })
 }
 

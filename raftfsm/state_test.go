@@ -181,7 +181,6 @@ func TestRefusals(t *testing.T) {
 		{whole, AddMember{node("a")}, "was removed"},
 		{serving, UpdateMember{Node{ID: "b", Name: "other"}}, "keeps its name"},
 		{serving, UpdateMember{Node{ID: "b", Name: "node-b", Witness: true}}, "keeps its name and kind"},
-		{serving, UpdateMember{Node{ID: "b", Name: "node-b", Address: node("a").Address}}, "is taken"},
 		{serving, MarkVoter{"d"}, "no such member"},
 		{leaving, BeginLeave{"b"}, "last member with data"},
 		{serving, RemoveMember{"c"}, "still needed"},
@@ -301,4 +300,11 @@ func TestUnreadableEntries(t *testing.T) {
 			t.Errorf("%s: got %v, want %v", entry, err, want)
 		}
 	}
+}
+
+func TestMembersSwapAddresses(t *testing.T) {
+	a, b := node("a"), node("b")
+	a.Address, b.Address = b.Address, a.Address
+	s := apply(t, after(t, serving), UpdateMember{a}, UpdateMember{b})
+	equal(t, "members", []Node{s.Members[0].Node, s.Members[1].Node}, []Node{a, b})
 }
