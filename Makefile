@@ -14,7 +14,13 @@ BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)
 TEST = CGO_ENABLED=1 $(GO) test -race -count=1 -run '$(value RUN)' $(TESTFLAGS)
 SIMULATE = $(GO) test -count=1 -timeout 0 ./ha/internal/sim
 
-.PHONY: build install demo test test-unit test-simulated test-integration test-deps simulate mutate lint clean
+# The lab needs root. Everything is compiled as the caller; only the finished test binary runs as root.
+# $(call LAB,the agents' binary,more environment)
+LAB = -exec '$(SUDO) env "CI=$(CI)" "PGHA_TEST_LOGS=$(PGHA_TEST_LOGS)" "PGHA_TEST_BINARY=$(CURDIR)/$(1)" "PGHA_TEST_POLL_BINARY=$(CURDIR)/bin/pgha" $(2)' ./integration
+LONG = $(GO) test -count=1 -v -timeout 0 -parallel 6
+
+.PHONY: build install demo test test-unit test-simulated test-integration test-deps lint clean
+.PHONY: simulate mutate chaos stress soak fuzz
 .NOTPARALLEL:
 
 build:
@@ -42,12 +48,11 @@ test-unit: test-deps
 test-simulated:
 	$(SIMULATE) -run '$(value RUN)' -seeds 2000
 
-# Everything is compiled as the caller; only the finished test binary runs as root.
 test-integration: test-deps build
 	CGO_ENABLED=1 $(GO) build -race -tags halts -o bin/pgha-race ./cmd/pgha
-	$(TEST) -parallel $(PARALLEL) -timeout 25m \
-		-exec '$(SUDO) env "CI=$(CI)" "PGHA_TEST_LOGS=$(PGHA_TEST_LOGS)" "PGHA_TEST_BINARY=$(CURDIR)/bin/pgha-race" "PGHA_TEST_POLL_BINARY=$(CURDIR)/bin/pgha"' ./integration
+	$(TEST) -parallel $(PARALLEL) -timeout 25m $(call LAB,bin/pgha-race)
 
+# The long runs; docs/guarantees.md says what each shows.
 # `make simulate SEED=42` replays one seed, with its trace.
 SEEDS ?= 100000
 simulate:
@@ -55,6 +60,20 @@ simulate:
 
 mutate:
 	$(SIMULATE) -v -run TestEverySafetyRuleIsNeeded -mutate -seeds $(SEEDS)
+
+FAULTS ?= 360
+MODES ?= all
+chaos: test-deps build
+	$(LONG) -run '^TestChaos$$' $(call LAB,bin/pgha,PGHA_CHAOS_FAULTS=$(FAULTS) PGHA_CHAOS_MODES=$(MODES) PGHA_CHAOS_SEED=$(or $(SEED),random))
+
+stress: test-deps build
+	$(LONG) -run NoNeedlessFailover $(call LAB,bin/pgha,PGHA_STRESS_PHASE=$(or $(FOR),1m))
+
+soak: test-deps build
+	$(LONG) -run '^TestSoak$$' $(call LAB,bin/pgha,PGHA_SOAK=$(or $(FOR),10m))
+
+fuzz:
+	GO='$(GO)' scripts/fuzz.sh $(or $(FOR),30s) '$(value RUN)'
 
 lint:
 	@scripts/install-deps.sh lint

@@ -2,6 +2,7 @@ package integration
 
 import (
 	"errors"
+	"fmt"
 	"strings"
 	"testing"
 
@@ -46,9 +47,14 @@ func TestPrimaryKeepsServingWhileMostVotersCannotWriteToDisk(t *testing.T) {
 	n1, w1, w2 := trio(c)
 	load := c.StartLoad(n1)
 	// The entry is too large for the room that the Raft log has in hand. Whether
-	// it commits in the end does not matter.
+	// it commits later does not matter.
 	propose := func(letter string) {
-		n1.Pgha("config", "set", "postgresql.parameters.lab.padding="+strings.Repeat(letter, 60_000), "--timeout", "2s")
+		args := []string{"config", "set", "--timeout", "3s"}
+		for i := range 30 {
+			args = append(args, fmt.Sprintf("postgresql.parameters.lab.padding%d=%s", i, strings.Repeat(letter, 7000)))
+		}
+		n1.Pgha(args...).Exits(1)
+		n1.WaitStatus("a witness cannot write", func(s lab.Status) bool { return s.Warns("w1: ") || !s.Quorum })
 	}
 
 	free1, free2 := w1.FillDisk(), w2.FillDisk()
