@@ -93,7 +93,7 @@ func (r *run) passTime(round []*fault, done func() bool) {
 				f.repair = nil
 			}
 		}
-		r.supervise()
+		_ = r.supervise() // only settle waits for every agent
 	}
 }
 
@@ -139,7 +139,7 @@ func (r *run) inject(f *fault, busy *lab.Node) {
 			return
 		}
 		f.kind = drawKind(f.random)
-		r.supervise()
+		_ = r.supervise() // only settle waits for every agent
 	}
 }
 
