@@ -26,11 +26,11 @@ type stored struct {
 }
 
 func storedState(n *lab.Node) stored {
-	var file struct{ State stored }
+	var file struct{ Content struct{ State stored } }
 	if err := json.Unmarshal([]byte(n.ReadFile(filepath.Join(n.StateDir, "raft", "state.json"))), &file); err != nil {
 		panic(err) // the file is replaced in one step
 	}
-	return file.State
+	return file.Content.State
 }
 
 func TestRotationAndBadTrafficDisturbNobody(t *testing.T) {
