@@ -41,7 +41,7 @@ func TestVoters(t *testing.T) {
 			leadsRaft(s)
 			s.record("n3").Leaving = true
 		}, "", does("handleadership")},
-		{"a removed member stops its server", "n2", func(s *scene) { s.Removed = true }, "removed", does("stop fast")},
+		{"a removed member stops its server", "n2", func(s *scene) { s.Removed = true }, "no longer a member", does("stop fast")},
 		{"a new address is published without a quorum", "n2", func(s *scene) { s.Self.Address, s.Raft.Leader = "new:7432", "" },
 			"", does("propose UpdateMember")},
 	})

@@ -26,9 +26,19 @@ func (d *decision) keepFenceRecord() {
 		if d.leased() && !d.Lease.Tenure.Unfenced && d.State.Lock.Served && d.ownData() {
 			d.propose(raftfsm.Refence{Expect: d.expect()})
 		}
-	case d.Server.Seen && (!d.writable() || d.foreign() && !d.upgradedUnseen()):
+	case d.State.Primary.ID == d.Self.ID && (!d.probedSince("resume seen") || d.foreign()):
+		// Its data may have been upgraded just before the resume. No standby is promoted past that.
+	case d.Server.Seen && (!d.writable() || d.foreign()):
 		d.propose(raftfsm.Refence{Expect: d.expect()})
 	}
+}
+
+// probedSince is true once a probe has succeeded that began during a wait, or that has taken a ttl.
+func (d *decision) probedSince(what string) bool {
+	over := d.waited(what, d.ttl())
+	fresh := over || d.Server.Well >= d.waits[what]
+	d.plan.Eager = d.plan.Eager || !fresh
+	return fresh
 }
 
 // upgradedUnseen is true if the primary's data was replaced and started in a
@@ -90,6 +100,9 @@ func (d *decision) exitInPause() {
 
 // followInPause is the decision of a member without the lock.
 func (d *decision) followInPause() {
+	if d.foreign() {
+		d.warn("%s has another database than the cluster's", d.Self.Name)
+	}
 	switch {
 	case d.rebuilding() || !d.Server.Seen:
 	case d.writable() && d.Request != RequestReinit:

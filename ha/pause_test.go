@@ -37,6 +37,17 @@ func TestPause(t *testing.T) {
 			s.State.Paused = false
 			s.pass(ttl)
 		}, "no lease after the pause", does("stop immediate")},
+		{"a primary whose data was replaced just before the resume stays listed", "n1", func(s *scene) {
+			s.serverDown("")
+			s.restartAgent()
+			s.State.Lock.Holder, s.State.Unfenced = "", []string{"n1", "n2"}
+			s.silent["disk"] = true
+			s.Now++
+			s.decide()
+			s.expect("takes the lock", "propose TakeLock")
+			s.silent["disk"], s.Data.SystemID = false, "7"
+			s.pass(time.Hour)
+		}, "another cluster's", nil},
 		{"a stopped server stays stopped", "n2", func(s *scene) {
 			s.pause()
 			s.serverDown("exited")

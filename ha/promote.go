@@ -104,7 +104,9 @@ func (d *decision) freeTimeline() uint32 {
 func (d *decision) aheadOfSelf() (best contact, found bool) {
 	best.Position = d.Data.Position
 	for _, other := range d.others() {
-		if other.Unfit == "" && !other.Stopping && d.accepted(other.Position) && other.Position.Compare(best.Position) > 0 {
+		// One that may not lead, as for want of room, can still send its WAL.
+		source := other.Unfit == "" || other.State == StateStreaming || other.State == StateWaiting
+		if source && !other.Stopping && d.accepted(other.Position) && other.Position.Compare(best.Position) > 0 {
 			best, found = other, true
 		}
 	}
@@ -151,7 +153,7 @@ func (d *decision) tellTakeover() (kind, message string) {
 	}
 	kind, message = "failover", fmt.Sprintf("%s took over from %s", d.Self.Name, t.from)
 	if t.from == d.Self.Name {
-		kind, message = "primary", d.Self.Name+" is the primary again"
+		kind, message = "primary", d.Self.Name+" is the primary"
 	} else if t.planned {
 		kind = "switchover"
 	}

@@ -33,6 +33,12 @@ func TestPromotionsThatMeetASecondFault(t *testing.T) {
 			s.pass(catchUpTimeout)
 			s.check("it has resigned", s.plan.Hold == nil)
 		}, "n3 has more WAL", does("stop immediate")},
+		{"WAL is also fetched from a standby that has no room to lead", "n2", func(s *scene) {
+			s.peer("n3", func(r *Report) { r.Unfit = "has no room on its disk" })
+			s.primaryDies()
+			s.wins()
+			getsAhead(s)
+		}, "first streams", nil},
 		{"a restart does not begin the wait for another's WAL again", "n2", func(s *scene) {
 			s.tag("n3", func(tags *config.Tags) { tags.NoFailover = true })
 			s.primaryDies()

@@ -1,6 +1,7 @@
 package ha
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -78,6 +79,9 @@ func PlanRecovery(o Observation, own Report, answered []Survivor, force bool) (p
 			risks = append(risks, s.Name+" has a newer state of the cluster")
 		}
 	}
+	if d.wentOnWithoutIt(survivors) {
+		risks = append(risks, "the others went on, and "+d.Self.Name+" has missed changes to the cluster")
+	}
 	plan.Epoch, plan.Timeline = plan.Epoch+skippedEpochs, plan.Timeline+skippedTimelines
 
 	proof, doubt := d.completeness(survivors)
@@ -90,6 +94,13 @@ func PlanRecovery(o Observation, own Report, answered []Survivor, force bool) (p
 		return Recovery{Unsettled: plan.Unsettled}, fmt.Errorf("%s.\nTo accept the loss, add --force", plan.Message)
 	}
 	return plan, nil
+}
+
+// wentOnWithoutIt goes by the last words of the members that are lost.
+func (d *decision) wentOnWithoutIt(survivors []Survivor) bool {
+	return d.Heard.Epoch > d.State.Lock.Epoch || slices.ContainsFunc(d.State.Members, func(m raftfsm.Member) bool {
+		return d.Peers[m.ID].Index > d.State.Index && !slices.ContainsFunc(survivors, func(s Survivor) bool { return s.ID == m.ID })
+	})
 }
 
 // survivors adds the members that only gossip reaches.
@@ -130,6 +141,9 @@ func (d *decision) cannotRecover() error {
 		problem = "it is a witness"
 	case d.Server.Unguarded != "":
 		problem = d.Server.Unguarded
+	case d.Raft.Problem != "" || d.Data.StateFull:
+		// It would stop its server, and then fail to store the new cluster.
+		return fmt.Errorf("%s cannot recover the cluster while %s: mend that first", d.Self.Name, cmp.Or(d.Raft.Problem, "the disk of state_dir is full"))
 	case d.rebuilding():
 		problem = "it is being rebuilt"
 	case problem != "":

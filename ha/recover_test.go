@@ -70,6 +70,8 @@ func TestRecoveryPlans(t *testing.T) {
 		{"forked", "n3", "", func(s *scene, _ []Survivor) { s.n2Serves(); s.Data.Position.LSN++ }, needsForce, "n3 has forked"},
 		{"another has more WAL", "n2", "n3", synchronous(func(_ *scene, o []Survivor) { o[0].Report.Position.LSN++ }), needsForce, "n3 has more WAL"},
 		{"another has a newer state", "n2", "w1", synchronous(func(_ *scene, o []Survivor) { o[0].Report.Index++ }), needsForce, "w1 has a newer state"},
+		{"it heard of a later epoch", "n1", "", func(s *scene, _ []Survivor) { s.Heard.Epoch = 2 }, needsForce, "the others went on"},
+		{"a lost member had a newer state", "n1", "", func(s *scene, _ []Survivor) { s.peer("n2", func(r *Report) { r.Index++ }) }, needsForce, "the others went on"},
 		{"a majority answers", "n2", "n3 w1", synchronous(nothing), needsForce, "may yet elect"},
 
 		{"another has a quorum", "n2", "n3", func(_ *scene, o []Survivor) { o[0].Quorum = true }, refuses, "n3 has a quorum"},
@@ -79,6 +81,7 @@ func TestRecoveryPlans(t *testing.T) {
 		{"beats still come", "n2", "", func(s *scene, _ []Survivor) { s.Heard.Until = s.Now + 1 }, refuses, "still hears"},
 		{"Raft has not noticed yet", "n2", "", func(s *scene, _ []Survivor) { s.Raft.Leader = "n1" }, refuses, "still hears"},
 		{"a witness", "n2", "", func(s *scene, _ []Survivor) { s.Self.Witness = true }, refuses, "it is a witness"},
+		{"no room for the new state", "n1", "", func(s *scene, _ []Survivor) { s.Data.StateFull = true }, refuses, "state_dir is full"},
 		{"half rewound", "n2", "", func(s *scene, _ []Survivor) { s.Work.Stage = StageRewinding }, refuses, "a rewind was interrupted"},
 		{"inconsistent", "n2", "", func(s *scene, _ []Survivor) { s.Data.Consistent = false }, refuses, "not consistent"},
 	} {

@@ -11,7 +11,7 @@ const rewindGrace = 30 * time.Second
 func (d *decision) shutDown() {
 	cause := "the agent is stopping"
 	if d.Removed {
-		cause = "this node was removed from the cluster"
+		cause = "this node is no longer a member of the cluster"
 	}
 	switch {
 	case d.Jobs[JobClone].Running:

@@ -70,4 +70,7 @@ func TestJoinIsRefusedWithTheCause(t *testing.T) {
 	expect(t, "members", len(s.Members), 2)
 	expect(t, "id of n2", s.Member(n2).ID, id)
 	expect(t, "the foreign data", foreign.Tool("pg_controldata", foreign.DataDir).Succeeds().Stdout, control)
+
+	stranger.WriteFile(stranger.SecretFile, n1.ReadFile(n1.SecretFile))
+	stranger.Pgha("join", n1.Addr, "--no-wait").Succeeds("joined")
 }

@@ -136,6 +136,30 @@ func TestDamagedStateIsNamedAndOneCommandMendsIt(t *testing.T) {
 	expect(t, "a stack trace", strings.Contains(n1.AgentLog()+primary.AgentLog(), "goroutine "), false)
 }
 
+func TestRecoverMindsMembersThatCannotTakePart(t *testing.T) {
+	t.Parallel()
+	c := lab.Start(t, lab.Options{Nodes: 2})
+	n1, n2 := c.Nodes[0], c.Nodes[1]
+	n1.Pgha("pause").Succeeds()
+	restart := func(n *lab.Node, file, content string) {
+		n.Signal(syscall.SIGKILL, n.AgentPID())
+		n.WaitAgentExit()
+		n.WriteFile(file, content)
+		n.StartAgent()
+	}
+
+	restart(n2, n2.SecretFile, strings.Repeat("another secret ", 3))
+	n2.Pgha("recover", "--yes", "--force").Exits(1, "another secret")
+	restart(n2, n2.SecretFile, n1.ReadFile(n1.SecretFile))
+
+	restart(n1, filepath.Join(n1.StateDir, "raft", "promise.json"), "")
+	n1.WaitStatus("it says that nothing fences it", func(s lab.Status) bool { return s.Warns("is damaged", "still takes writes") })
+	expect(t, "n1 is writable", n1.Writable(), true)
+	n2.Pgha("recover", "--yes").Exits(1, "n1 was unfenced", "--force")
+	n2.Pgha("recover", "--yes", "--force").Succeeds("takes writes")
+	c.Eventually("the old primary is stopped", isDown(n1))
+}
+
 func TestMembersFindEachOtherOnNewAddresses(t *testing.T) {
 	t.Parallel()
 	c := lab.Start(t, lab.Options{Settings: synchronous()})

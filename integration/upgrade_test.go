@@ -33,7 +33,9 @@ func TestUpgradeByHandInPauseIsAdoptedOnResume(t *testing.T) {
 
 	upgradeByHand(t, c, n1)
 
-	n1.WaitStatus("n1 is stopped", func(s lab.Status) bool { return s.Member(n1).State == "stopped" })
+	n1.WaitStatus("the new data is noticed", func(s lab.Status) bool {
+		return s.Member(n1).State == "stopped" && s.Warns("n1 has another database")
+	})
 	n1.Pgha("resume").Exits(1, "n1")
 	startByHand(n1)
 	n1.WaitStatus("n1 is up", func(s lab.Status) bool { return s.Member(n1).State == "running" })

@@ -76,7 +76,6 @@ func Run(ctx context.Context, options Options) error {
 	a := &agent{Options: options, ctx: ctx, process: rand.Text()[:12], entered: make(chan struct{}, 1)}
 	postgres.ClearEnvironment()
 	a.tags.Store(&options.Node.Tags)
-	go a.reloadOnSignal()
 	if err := durable.Mkdir(a.Node.StateDir); err != nil {
 		return fmt.Errorf("%w: cannot make state_dir: %w", ErrConfig, err)
 	}
@@ -91,6 +90,7 @@ func Run(ctx context.Context, options Options) error {
 	if a.keys, err = transport.DeriveKeys(a.Secrets); err != nil {
 		return err
 	}
+	go a.reloadOnSignal()
 	if a.port, err = transport.Listen(a.Node.Listen, a.keys); err != nil {
 		return err
 	}

@@ -55,6 +55,9 @@ func (a *agent) join(ctx context.Context, order Order, progress func(string)) (O
 
 // apply checks everything that it can before the cluster hears of this node.
 func (a *agent) apply(ctx context.Context, seeds []string, progress func(string)) error {
+	if err := a.takeSecrets(a.Node.SecretFile); err != nil { // it may have been corrected after a refusal
+		return err
+	}
 	var seed string
 	var state *raftfsm.State
 	giveUp := time.Now().Add(seedGrace)

@@ -49,7 +49,12 @@ func (a *agent) card() card {
 	return c
 }
 
-func (a *agent) serveMeet(context.Context, card, func(string)) (card, error) { return a.card(), nil }
+func (a *agent) serveMeet(_ context.Context, theirs card, _ func(string)) (card, error) {
+	if len(theirs.Replaced) > 0 && a.record.damage.Load() != nil {
+		a.stopIfReplaced(theirs)
+	}
+	return a.card(), nil
+}
 
 func (m *member) card() card {
 	if m.record.get().Ousted.Cluster != "" {

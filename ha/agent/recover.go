@@ -13,6 +13,7 @@ import (
 	"github.com/pgha/pgha/postgres"
 	"github.com/pgha/pgha/raftfsm"
 	"github.com/pgha/pgha/raftfsm/store"
+	"github.com/pgha/pgha/transport"
 )
 
 // ending ends a membership because the cluster is replaced: by this node if
@@ -103,7 +104,11 @@ func (a *agent) recover(ctx context.Context, order Order, progress func(string))
 func (a *agent) planRecovery(ctx context.Context, m *member, state *raftfsm.State, force bool, progress func(string)) (ha.Recovery, error) {
 	for giveUp := now().Add(state.Settings.TTL + meetTimeout); ; time.Sleep(200 * time.Millisecond) {
 		progress("asking the other members")
-		met, _ := a.meetAll(ctx, a.addressesOfOthers(m, state), a.card())
+		met, failures := a.meetAll(ctx, a.addressesOfOthers(m, state), a.card())
+		if errors.Is(failures, transport.ErrWrongSecret) {
+			return ha.Recovery{}, fmt.Errorf("a member runs with another secret, so the cluster may be alive: "+
+				"copy its secret_file here, and restart this agent (%w)", failures)
+		}
 		var survivors []ha.Survivor
 		for _, address := range slices.Sorted(maps.Keys(met)) {
 			switch c := met[address]; {

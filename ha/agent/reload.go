@@ -9,6 +9,8 @@ import (
 	"sync"
 
 	"github.com/pgha/pgha/config"
+	"github.com/pgha/pgha/ha"
+	"github.com/pgha/pgha/raftfsm"
 	"github.com/pgha/pgha/transport"
 )
 
@@ -35,16 +37,22 @@ func (m *member) reloadMembers(ctx context.Context, order Order, progress func(s
 }
 
 func (m *member) serveReload(ctx context.Context, order Order, progress func(string)) (Outcome, error) {
+	before, _ := m.store.State().Member(m.id)
 	message, err := m.reload(ctx)
-	if err != nil || order.NoWait {
+	if err != nil || order.NoWait || before.Tags.Equal(*m.tags.Load()) {
 		return Outcome{true, message}, err
 	}
-	return Outcome{true, message}, m.await(ctx, progress, func(v view) (string, error) {
+	err = m.await(ctx, progress, func(v view) (string, error) {
 		if record, _ := v.State.Member(m.id); !record.Tags.Equal(*m.tags.Load()) {
 			return "publishing the tags", nil
 		}
 		return "", nil
 	})
+	if err == nil {
+		// The next command may be given on any member.
+		_, err = m.awaitMembers(ctx, progress, func(view, raftfsm.Member, ha.Report) bool { return true })
+	}
+	return Outcome{true, message}, err
 }
 
 // reload takes the secrets and the node file's tags, and has PostgreSQL read its own files.
@@ -53,6 +61,8 @@ func (a *agent) reload(ctx context.Context) (string, error) {
 	m, rotated := a.member.Load(), ""
 	if err == nil && m != nil {
 		rotated, err = m.rotateSecrets(ctx, node.SecretFile)
+	} else if err == nil {
+		err = a.takeSecrets(node.SecretFile)
 	}
 	if err != nil {
 		return "", fmt.Errorf("%s keeps its configuration: %w", a.Node.Name, err)
@@ -69,6 +79,15 @@ func (a *agent) reload(ctx context.Context) (string, error) {
 		message += "; the changes to its node file other than tags need a restart of the agent (SIGUSR2)"
 	}
 	return message, nil
+}
+
+// takeSecrets is for a node that is no member, and so has no peer to lose.
+func (a *agent) takeSecrets(path string) error {
+	secrets, err := config.ReadSecrets(path)
+	if err == nil {
+		_, err = a.keys.Rotate(secrets, func(*transport.Keys) error { return nil })
+	}
+	return err
 }
 
 // rotateSecrets takes up a changed secret file. What it returns continues "NAME reloaded".
