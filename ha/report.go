@@ -87,6 +87,9 @@ func (d *decision) describe() Report {
 		Stopping: d.Stopping || d.Removed, State: d.memberState(), Beat: d.Heard.Position,
 	}
 	if d.Self.Witness {
+		if d.Raft.Problem != "" {
+			r.Unfit = cannotStore
+		}
 		return r
 	}
 	r.Unfit = d.unfit()

@@ -54,7 +54,7 @@ func TestPrimaryKeepsServingWhileMostVotersCannotWriteToDisk(t *testing.T) {
 			args = append(args, fmt.Sprintf("postgresql.parameters.lab.padding%d=%s", i, strings.Repeat(letter, 7000)))
 		}
 		n1.Pgha(args...).Exits(1)
-		n1.WaitStatus("a witness cannot write", func(s lab.Status) bool { return s.Warns("w1: ") || !s.Quorum })
+		n1.WaitStatus("a witness cannot write", func(s lab.Status) bool { return !s.Healthy && (s.Warns("w1: ") || !s.Quorum) })
 	}
 
 	free1, free2 := w1.FillDisk(), w2.FillDisk()

@@ -38,6 +38,8 @@ type disk struct {
 	ctx    context.Context
 	since  atomic.Pointer[time.Time]
 	damage atomic.Pointer[durable.Damage]
+	// refusing is set while appends fail. Raft carries on, and its heartbeats hide that.
+	refusing atomic.Bool
 
 	voting sync.Mutex
 	votes  map[string][]byte
@@ -158,7 +160,9 @@ func (d *disk) StoreLogs(logs []*raft.Log) error {
 		summed[i] = new(*log)
 		summed[i].Extensions = sumOf(log)
 	}
-	return d.timed(func() error { return d.guarded(func() error { return d.bolt.StoreLogs(summed) }) })
+	err := d.timed(func() error { return d.guarded(func() error { return d.bolt.StoreLogs(summed) }) })
+	d.refusing.Store(err != nil)
+	return err
 }
 
 func (d *disk) Get(key []byte) ([]byte, error) {

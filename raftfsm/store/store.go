@@ -148,6 +148,8 @@ func (s *Store) Status() Status {
 		status.Leader, status.Problem = "", damage.Error()+": restart the agent, and it will say how to go on"
 	} else if s.stalled() {
 		status.Leader, status.Problem = "", "writes to state_dir hang or fail"
+	} else if s.disk.refusing.Load() {
+		status.Problem = "cannot write to the Raft log in state_dir, whose disk may be full"
 	} else if s.fsm.stuck.Load() {
 		status.Problem = raftfsm.ErrUnreadable.Error()
 	}
