@@ -84,7 +84,8 @@ func TestFailingPrimaryIsReplacedOnceByItsSynchronousStandby(t *testing.T) {
 func TestFullDiskMovesThePrimaryOnlyToAMemberWithRoom(t *testing.T) {
 	t.Parallel()
 	c := lab.Start(t, lab.Options{
-		TTL: shortTTL, Settings: lab.Table{"primary_start_timeout": shortPatience.String()},
+		// The last switch of WAL files below counts as 16 MB of lag if the server dies before sending it.
+		TTL: shortTTL, Settings: lab.Table{"primary_start_timeout": shortPatience.String(), "maximum_lag_on_failover": "64MB"},
 		Tags: map[string]lab.Table{"n2": {"failover_priority": 10}},
 	})
 	n1, n2, n3 := trio(c)

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/google/renameio/v2"
 )
@@ -33,7 +34,13 @@ func CopyFile(from, to string) error {
 	})
 }
 
-func replace(path string, write func(io.Writer) error) error {
+func replace(path string, write func(io.Writer) error) (err error) {
+	defer func() {
+		// The draft has a random name, which would make each repeat of a failure look new.
+		if failure, ok := errors.AsType[*fs.PathError](err); ok && strings.HasPrefix(filepath.Base(failure.Path), "."+filepath.Base(path)) {
+			failure.Path = path
+		}
+	}()
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target // keep the operator's link a link
 	}

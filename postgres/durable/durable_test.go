@@ -71,3 +71,10 @@ func TestDirectories(t *testing.T) {
 		t.Errorf("left behind: %v", entries)
 	}
 }
+
+func TestAFailureNamesTheFileAndNotItsDraft(t *testing.T) {
+	t.Chdir(t.TempDir())
+	if err := WriteFile("missing/file", nil); err == nil || err.Error() != "open missing/file: no such file or directory" {
+		t.Errorf("got %v", err)
+	}
+}
