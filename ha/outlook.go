@@ -23,7 +23,7 @@ func (d *decision) assessFailover(serving bool) Failover {
 	case !serving && holderAnswers && d.own.Hears:
 		return Failover{Reason: d.State.Name(lock.Holder) + " has the lock, and does not take writes yet"}
 	case !d.quorum():
-		return Failover{Reason: errNoQuorum.Error()}
+		return Failover{Reason: errNoQuorum.Error() + ". If they are lost for good, see `pgha recover --dry-run`"}
 	case d.State.Paused:
 		return Failover{Reason: "the cluster is paused" + d.override(serving, "run `pgha resume`, or ")}
 	case len(f.eligible) == 0:

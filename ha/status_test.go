@@ -16,7 +16,7 @@ func TestStatus(t *testing.T) {
 		{"a dead standby", func(s *scene) { s.silent["n3"] = true }, false, false, "n1", "only 1 would be left"},
 		{"a standby that does not stream", func(s *scene) { s.peer("n3", func(r *Report) { r.State = StateWaiting }) },
 			false, true, "n1", "n3 is not streaming"},
-		{"no quorum", func(s *scene) { s.Raft.Leader = "" }, false, false, "n1", "no quorum"},
+		{"no quorum", func(s *scene) { s.Raft.Leader = "" }, false, false, "n1", "`pgha recover --dry-run`"},
 		{"a holder that cannot start", func(s *scene) {
 			s.peer("n1", func(r *Report) { r.Serving, r.State, r.Unfit = false, StateStopped, "cannot start PostgreSQL" })
 		}, false, false, "", "`pgha failover --candidate n2 --force`"},
