@@ -53,6 +53,16 @@ func TestSettingsChangeOnEveryMemberWithoutARestart(t *testing.T) {
 	n1.Pgha("config", "unset", "postgresql.parameters.work_mem").Succeeds()
 	inForce("work_mem", "4MB")
 	n1.Pgha("config", "unset", "postgresql.parameters.work_mem").Succeeds("unchanged")
+
+	// Changes made on several members at once all land.
+	var commands []*lab.Process
+	for _, n := range c.Nodes {
+		commands = append(commands, n.BeginPgha("config", "set", "postgresql.parameters.lab."+n.Name+"=on"))
+	}
+	for _, command := range commands {
+		command.Wait().Succeeds()
+	}
+	n1.Pgha("config", "show").Succeeds("lab.n1", "lab.n2", "lab.n3")
 	load.Finish()
 	load.CheckNoDrops(c.Nodes...)
 }

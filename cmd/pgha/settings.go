@@ -46,19 +46,28 @@ func showSettings(c *cli.Context) error {
 
 // editor is a command that applies edit for each argument, and commits all of them or none.
 func editor(name, usage, args string, most int, edit func(config.Settings, string) (config.Settings, error)) *cli.Command {
+	attempt := func(c *cli.Context) error {
+		next, err := query[agent.Settings](c, agent.ShowSettings)
+		if err != nil {
+			return err
+		}
+		for _, arg := range c.Args().Slice() {
+			if next.Settings, err = edit(next.Settings, arg); err != nil {
+				return usageError{err}
+			}
+		}
+		return carryOut(c, agent.SetSettings, agent.Order{Settings: &next})
+	}
 	return &cli.Command{
 		Name: name, Usage: usage, ArgsUsage: args, Flags: waitFlags(), Before: argumentCount(1, most),
-		Action: func(c *cli.Context) error {
-			next, err := query[agent.Settings](c, agent.ShowSettings)
-			if err != nil {
-				return err
-			}
-			for _, arg := range c.Args().Slice() {
-				if next.Settings, err = edit(next.Settings, arg); err != nil {
-					return usageError{err}
+		Action: func(c *cli.Context) (err error) {
+			// This member may not have heard of the last change yet. The agent's errors arrive as text.
+			for range 10 {
+				if err = attempt(c); err == nil || err.Error() != agent.ErrStaleSettings.Error() {
+					break
 				}
 			}
-			return carryOut(c, agent.SetSettings, agent.Order{Settings: &next})
+			return err
 		},
 	}
 }

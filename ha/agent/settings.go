@@ -15,6 +15,9 @@ import (
 
 const methodCheckSettings = "check_settings"
 
+// ErrStaleSettings refuses a change that was made from an older version. The agent then has a newer one.
+var ErrStaleSettings = errors.New("somebody changed the settings meanwhile: run the command again")
+
 // Settings are the cluster settings, with the version that a change must name.
 type Settings struct {
 	Version  uint64          `json:"version"`
@@ -46,7 +49,7 @@ func (m *member) configureCluster(ctx context.Context, order Order, progress fun
 	}
 	err := m.commit(ctx, raftfsm.SetSettings{Version: order.Settings.Version, Settings: next, From: m.id, Keys: keys})
 	if errors.Is(err, raftfsm.ErrConflict) && !m.store.State().Settings.Equal(next) {
-		return Outcome{}, errors.New("somebody changed the settings meanwhile: run the command again")
+		return Outcome{}, ErrStaleSettings
 	} else if err != nil && !errors.Is(err, raftfsm.ErrConflict) {
 		return Outcome{}, err
 	}
