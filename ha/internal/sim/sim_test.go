@@ -39,6 +39,8 @@ func TestSeeds(t *testing.T) {
 				if err != nil {
 					failures.Add(1)
 					t.Errorf("seed %d: %v\nreplay it with: make simulate SEED=%[1]d", *first+n**step, err)
+				} else if stats.Reinitted > 0 {
+					t.Logf("seed %d needed a reinit", *first+n**step)
 				}
 				mu.Lock()
 				total.Add(stats)
