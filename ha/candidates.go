@@ -116,7 +116,7 @@ func (d *decision) bar(c contact, target wal.Position) string {
 	case c.Tags.NoFailover:
 		return "is tagged nofailover"
 	case d.needsOverlap(c.ID):
-		if missing := d.missingForOverlap(func(string, Report) bool { return true }); missing != "" {
+		if missing := d.absentForOverlap(); missing != "" {
 			return "may lack commits that only " + missing + " has"
 		}
 	case lag > settings.MaximumLagOnFailover && !d.State.Synchronous():

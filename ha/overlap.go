@@ -37,11 +37,15 @@ func (d *decision) missingForOverlap(counts func(id string, r Report) bool) stri
 	}
 }
 
+// absentForOverlap says whom a promotion would wait for even if every position counted.
+func (d *decision) absentForOverlap() string {
+	return d.missingForOverlap(func(string, Report) bool { return true })
+}
+
 // lacksOverlap is true if enough standbys answer, but the holder does not have their WAL.
 func (d *decision) lacksOverlap() bool {
 	reached := func(_ string, r Report) bool { return d.Data.Position.Reaches(r.Position) }
-	return d.needsOverlap(d.Self.ID) && d.missingForOverlap(reached) != "" &&
-		d.missingForOverlap(func(string, Report) bool { return true }) == ""
+	return d.needsOverlap(d.Self.ID) && d.missingForOverlap(reached) != "" && d.absentForOverlap() == ""
 }
 
 // awaitOverlap holds the holder's promotion back, and reports whether it does.

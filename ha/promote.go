@@ -105,7 +105,7 @@ func (d *decision) aheadOfSelf() (best contact, found bool) {
 	best.Position = d.Data.Position
 	for _, other := range d.others() {
 		// One that may not lead, as for want of room, can still send its WAL.
-		source := other.Unfit == "" || other.State == StateStreaming || other.State == StateWaiting
+		source := other.Unfit == "" || other.State.standbyUp()
 		if source && !other.Stopping && d.accepted(other.Position) && other.Position.Compare(best.Position) > 0 {
 			best, found = other, true
 		}

@@ -26,6 +26,10 @@ type Survivor struct {
 	Report   Report
 }
 
+func survives(survivors []Survivor, id string) bool {
+	return slices.ContainsFunc(survivors, func(s Survivor) bool { return s.ID == id })
+}
+
 // Recovery is the plan of `pgha recover`.
 type Recovery struct {
 	// Needed is false if there is nothing to recover.
@@ -47,7 +51,7 @@ func PlanRecovery(o Observation, own Report, answered []Survivor, force bool) (p
 	survivors := d.survivors(answered)
 	voters, present := d.State.Lock.Electorate, 0
 	for _, id := range voters.Voters {
-		if id == d.Self.ID && own.State != "" || slices.ContainsFunc(survivors, func(s Survivor) bool { return s.ID == id }) {
+		if id == d.Self.ID && own.State != "" || survives(survivors, id) {
 			present++
 		}
 	}
@@ -99,7 +103,7 @@ func PlanRecovery(o Observation, own Report, answered []Survivor, force bool) (p
 // wentOnWithoutIt goes by the last words of the members that are lost.
 func (d *decision) wentOnWithoutIt(survivors []Survivor) bool {
 	return d.Heard.Epoch > d.State.Lock.Epoch || slices.ContainsFunc(d.State.Members, func(m raftfsm.Member) bool {
-		return d.Peers[m.ID].Index > d.State.Index && !slices.ContainsFunc(survivors, func(s Survivor) bool { return s.ID == m.ID })
+		return d.Peers[m.ID].Index > d.State.Index && !survives(survivors, m.ID)
 	})
 }
 
@@ -108,7 +112,7 @@ func (d *decision) survivors(answered []Survivor) []Survivor {
 	all := slices.Clone(answered)
 	for _, m := range d.State.Members {
 		r, ok := d.reachable(m.ID)
-		if ok && m.ID != d.Self.ID && !slices.ContainsFunc(all, func(s Survivor) bool { return s.ID == m.ID }) {
+		if ok && m.ID != d.Self.ID && !survives(all, m.ID) {
 			all = append(all, Survivor{ID: m.ID, Name: m.Name, Report: r})
 		}
 	}
@@ -226,7 +230,7 @@ func (d *decision) tellRecovery(plan Recovery, survivors []Survivor) string {
 	}
 	var lost, alive []string
 	for _, m := range d.State.Members {
-		if slices.ContainsFunc(survivors, func(s Survivor) bool { return s.ID == m.ID }) {
+		if survives(survivors, m.ID) {
 			alive = append(alive, m.Name)
 		} else if m.ID != d.Self.ID {
 			lost = append(lost, m.Name)

@@ -74,6 +74,9 @@ const (
 	StateUnknown   MemberState = "unknown"
 )
 
+// standbyUp is true of a standby that answers, whether or not it streams.
+func (s MemberState) standbyUp() bool { return s == StateStreaming || s == StateWaiting }
+
 // A report travels in one packet.
 const (
 	maxText     = 500

@@ -50,11 +50,9 @@ func (d *decision) keepSync() {
 		d.own.Rule = sync.Required
 	}
 	switch {
-	case !inForce && sync.Confirmed && sync.Count > 0:
-		// Somebody changed the list, and commits may have gone through without the standbys.
-		d.propose(raftfsm.Require{Expect: d.expect(), Rule: wanted, Reset: true})
-	case sync.Count > 0 && slices.ContainsFunc(sync.Rule.Standbys, d.hasNamesake):
-		// A stranger may have confirmed commits in a standby's place.
+	case sync.Count > 0 && (!inForce && sync.Confirmed || slices.ContainsFunc(sync.Rule.Standbys, d.hasNamesake)):
+		// Commits may have gone through without the standbys: somebody changed
+		// the list, or a stranger has confirmed them under a standby's name.
 		d.propose(raftfsm.Require{Expect: d.expect(), Rule: wanted, Reset: true})
 	case !wanted.Equal(sync.Rule):
 		d.propose(raftfsm.Require{Expect: d.expect(), Rule: wanted})
@@ -163,8 +161,7 @@ func (d *decision) judgeStandby(id string) (good, gone bool) {
 func (d *decision) firstRule() raftfsm.Rule {
 	var picks []pick
 	for _, c := range d.others() {
-		up := c.State == StateStreaming || c.State == StateWaiting
-		if d.State.Synchronous() && d.willing(c.Member) && up && c.Unfit == "" && !c.Stopping &&
+		if d.State.Synchronous() && d.willing(c.Member) && c.State.standbyUp() && c.Unfit == "" && !c.Stopping &&
 			d.Data.History.Contains(c.Position) && d.Data.Position.Reaches(c.Position) {
 			picks = append(picks, pick{c.Member, c.Position.LSN})
 		}

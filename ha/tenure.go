@@ -15,13 +15,6 @@ type Tenure struct {
 	Unfenced bool `json:"unfenced,omitempty"`
 }
 
-// Equal reports whether both say the same.
-func (t Tenure) Equal(other Tenure) bool {
-	sameNext := t.Next == other.Next || t.Next != nil && other.Next != nil && t.Next.Equal(*other.Next)
-	return sameNext && t.Epoch == other.Epoch && t.TTL == other.TTL && t.Failsafe == other.Failsafe && t.Released == other.Released &&
-		t.Electorate.Equal(other.Electorate) && t.NextAt == other.NextAt && t.Unfenced == other.Unfenced
-}
-
 // resignation is a tenure that has ended, and is not yet cleared away.
 type resignation struct {
 	epoch uint64

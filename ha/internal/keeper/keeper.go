@@ -4,6 +4,7 @@ package keeper
 
 import (
 	"cmp"
+	"reflect"
 	"time"
 
 	"github.com/pgha/pgha/ha"
@@ -50,7 +51,7 @@ func (k *Keeper) Hold(tenure *ha.Tenure, o *ha.Observation) (due Due) {
 		k.holder, k.position = lease.NewHolder(k.self, k.process, tenure.Terms, resumed), wal.Position{}
 		due.Began, due.Beat = true, true
 	}
-	if !k.tenure.Equal(*tenure) {
+	if !reflect.DeepEqual(k.tenure, *tenure) {
 		k.tenure, k.holder.Terms = *tenure, tenure.Terms
 		due.Arm = true
 	}

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"reflect"
 	"time"
 
 	"github.com/pgha/pgha/ha"
@@ -113,7 +114,7 @@ func (a *agent) arm() {
 	if tenure.Unfenced {
 		deadline = never
 	}
-	changed := g.epoch == 0 || !g.tenure.Equal(tenure)
+	changed := g.epoch == 0 || !reflect.DeepEqual(g.tenure, tenure)
 	if g.arm(a.id, tenure, deadline) && changed {
 		a.wake()
 	}
