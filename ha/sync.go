@@ -34,7 +34,7 @@ func (o *Observation) syncNames() string {
 		method = "ANY"
 	}
 	// Names hold no quotes; config sees to that.
-	return fmt.Sprintf(`%s %d ("%s")`, method, rule.Count, strings.Join(o.State.Names(rule.Standbys), `","`))
+	return fmt.Sprintf(`%s %d ("%s")`, method, rule.Count, strings.Join(slices.Sorted(slices.Values(o.State.Names(rule.Standbys))), `","`))
 }
 
 // keepSync takes the primary one step towards the rule that it should have:

@@ -182,3 +182,10 @@ func TestSynchronousElection(t *testing.T) {
 		}, "stops streaming", nil},
 	})
 }
+
+func TestTheListIsInTheOrderOfNamesAndNotOfIDs(t *testing.T) {
+	s := newScene(t, "n1")
+	s.record("n2").Name = "z"
+	s.synchronous(config.SyncQuorum, "n2", "n3")
+	s.check("it is sorted", s.syncNames() == `ANY 1 ("n3","z")`)
+}
