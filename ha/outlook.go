@@ -9,12 +9,7 @@ func (d *decision) assessFailover(serving bool) Failover {
 	if serving {
 		dying = lock.Holder
 	}
-	survivors := 0
-	for _, id := range lock.Electorate.Voters {
-		if _, ok := d.reachable(id); ok && id != dying {
-			survivors++
-		}
-	}
+	survivors := d.reachableVoters(dying)
 	f := d.field(dying)
 	holder, holderAnswers := d.reachable(lock.Holder)
 	switch {

@@ -192,6 +192,16 @@ func (o *Observation) ReportOf(id string, own Report) (Report, bool) {
 
 func (d *decision) reachable(id string) (Report, bool) { return d.ReportOf(id, d.own) }
 
+// reachableVoters counts those of the electorate, but for one.
+func (d *decision) reachableVoters(except string) (count int) {
+	for _, id := range d.State.Lock.Electorate.Voters {
+		if _, ok := d.reachable(id); ok && id != except {
+			count++
+		}
+	}
+	return count
+}
+
 // contact is a member with its recent report.
 type contact struct {
 	raftfsm.Member

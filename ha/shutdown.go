@@ -34,7 +34,8 @@ func (d *decision) shutDown() {
 // successor that it named, may still need its vote.
 func (d *decision) successionPending() bool {
 	r, lock := d.resignation, d.State.Lock
-	if r.epoch == 0 || !d.quorum() {
+	// Raft may be between two leaders, as when this member has just passed that role on.
+	if r.epoch == 0 || !d.quorum() && d.reachableVoters("") < lock.Electorate.Majority() {
 		return false
 	}
 	_, live := d.livePrimary()
