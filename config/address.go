@@ -122,26 +122,6 @@ func asListenAddresses(v any) (string, error) {
 	return strings.Join(hosts, ","), nil
 }
 
-func asVIP(v any) (string, error) {
-	s, err := asText(v)
-	if err != nil {
-		return "", err
-	}
-	prefix, err := netip.ParsePrefix(s)
-	if err != nil || prefix.Addr().IsUnspecified() || prefix.Addr().IsMulticast() {
-		return "", errors.New(`must be a host's IP address with a prefix length, as in "192.0.2.100/24"`)
-	}
-	return prefix.String(), nil
-}
-
-func asInterface(v any) (string, error) {
-	s, err := asText(v)
-	if err == nil && !interfacePattern.MatchString(s) {
-		err = errors.New(`must name a network interface, as in "eth0"`)
-	}
-	return s, err
-}
-
 // checkPorts refuses two listeners that would bind the same port.
 func (n *Node) checkPorts() error {
 	type listener struct {

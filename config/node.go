@@ -26,6 +26,7 @@ type Node struct {
 	API        API
 	VIP        VIP
 	Proxy      Proxy
+	Hooks      Hooks
 	Log        Log
 	Tags       Tags
 	Bootstrap  Settings // the first settings of a cluster founded on this node
@@ -45,23 +46,6 @@ type Postgres struct {
 	Listen                string // comma-separated, as in listen_addresses
 	SocketDir             string
 	SuperuserPasswordFile string // optional
-}
-
-// API is the [api] table.
-type API struct {
-	Listen string // host:port
-}
-
-// VIP is the [vip] table. Both fields are set, or neither.
-type VIP struct {
-	Address   string // with a prefix length, as in 192.0.2.100/24
-	Interface string
-}
-
-// Proxy is the [proxy] table. Each field is host:port, or empty.
-type Proxy struct {
-	Primary  string
-	Replicas string
 }
 
 // Log is the [log] table.

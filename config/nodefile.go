@@ -8,12 +8,12 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 )
 
 const (
 	defaultClusterPort = 7432
-	defaultAPIPort     = 8008
 
 	bootstrapPrefix = "bootstrap."
 	tagPrefix       = "tags."
@@ -23,7 +23,7 @@ const (
 // fields of n.
 func nodeKeys(n *Node) []key {
 	path := pathFrom(filepath.Dir(n.Path))
-	return []key{
+	return slices.Concat([]key{
 		bind("name", &n.Name, asName),
 		bind("cluster", &n.Cluster, asName),
 		bind("advertise", &n.Advertise, asAdvertised),
@@ -37,11 +37,6 @@ func nodeKeys(n *Node) []key {
 		bind("postgres.listen", &n.Postgres.Listen, asListenAddresses),
 		bind("postgres.socket_dir", &n.Postgres.SocketDir, path),
 		bind("postgres.superuser_password_file", &n.Postgres.SuperuserPasswordFile, optional(path)),
-		bind("api.listen", &n.API.Listen, asBindAddress),
-		bind("vip.address", &n.VIP.Address, optional(asVIP)),
-		bind("vip.interface", &n.VIP.Interface, optional(asInterface)),
-		bind("proxy.primary", &n.Proxy.Primary, optional(asBindAddressWithPort)),
-		bind("proxy.replicas", &n.Proxy.Replicas, optional(asBindAddressWithPort)),
 		bind("log.format", &n.Log.Format, oneOf("text", "json")),
 		bind("log.level", &n.Log.Level, asLevel),
 		bind("tags.nofailover", &n.Tags.NoFailover, asBool),
@@ -50,7 +45,7 @@ func nodeKeys(n *Node) []key {
 		bind("tags.failover_priority", &n.Tags.FailoverPriority, intBetween(-maxPriority, maxPriority)),
 		bind("tags.sync_priority", &n.Tags.SyncPriority, intBetween(-maxPriority, maxPriority)),
 		bind("tags.zone", &n.Tags.Zone, asTagText),
-	}
+	}, n.API.keys(path), n.VIP.keys(), n.Proxy.keys(), n.Hooks.keys())
 }
 
 // Load reads and validates a node file. It touches no other file, so a missing
@@ -84,7 +79,7 @@ func Load(path string) (Node, error) {
 	if err := doc.applyTo(nodeSchema(&n)); err != nil {
 		return Node{}, err
 	}
-	for _, step := range []func() error{n.complete, n.checkPaths, n.checkPorts} {
+	for _, step := range []func() error{n.complete, n.completeAPI, n.completeVIP, n.completeProxy, n.completeHooks, n.checkPaths, n.checkPorts} {
 		if err := step(); err != nil {
 			return Node{}, doc.locate("", err)
 		}
@@ -112,8 +107,6 @@ func (n *Node) complete() error {
 		return blame(`is missing; add the address at which peers reach this node, as in advertise = "192.0.2.11"`, "advertise")
 	case n.Postgres.DataDir == "" && !n.Witness:
 		return blame("is missing; set data_dir under [postgres], or witness = true for a node that only votes", "postgres.data_dir")
-	case (n.VIP.Address == "") != (n.VIP.Interface == ""):
-		return blame("must be set together", "vip.address", "vip.interface")
 	}
 	if n.Name == "" {
 		host, err := os.Hostname()
@@ -124,7 +117,6 @@ func (n *Node) complete() error {
 	}
 	n.Advertise = withPort(n.Advertise, defaultClusterPort)
 	n.Listen = withPort(cmp.Or(n.Listen, n.Advertise), portOf(n.Advertise))
-	n.API.Listen = withPort(cmp.Or(n.API.Listen, n.Host()), defaultAPIPort)
 	n.Postgres.Listen = cmp.Or(n.Postgres.Listen, n.Host())
 	n.Tags.NoFailover = n.Tags.NoFailover || n.Tags.FailoverPriority <= 0
 	n.Tags.NoSync = n.Tags.NoSync || n.Tags.SyncPriority <= 0

@@ -45,6 +45,12 @@ func checkHost(c *cli.Context) error {
 	running := agent.Running(c.Context, node.StateDir)
 	finding("cluster port", node.Listen, usablePort(node.Listen, running, "tcp", "udp"))
 
+	for _, port := range [][2]string{{"api.listen", node.API.Listen}, {"proxy.primary", node.Proxy.Primary}, {"proxy.replicas", node.Proxy.Replicas}} {
+		if port[1] != "" {
+			finding(port[0], port[1], usablePort(port[1], running, "tcp"))
+		}
+	}
+
 	if pg := node.Postgres; !node.Witness {
 		server := postgres.New(node, 0)
 		dir, major, err := server.CheckBinaries()
@@ -62,9 +68,6 @@ func checkHost(c *cli.Context) error {
 			_, err := config.ReadPassword(path)
 			finding("superuser_password_file", path, err)
 		}
-	}
-	if unused := unusedTables(node); unused != "" {
-		fmt.Fprintln(c.App.Writer, "note ", unused)
 	}
 	if os.Geteuid() == 0 {
 		fmt.Fprintln(c.App.Writer, "note  root may do anything: to check permissions, run this as the agent's user")

@@ -56,9 +56,6 @@ func run(c *cli.Context) error {
 	output := logpipe.New(c.App.ErrWriter)
 	defer output.Flush()
 	log := newLogger(node.Log, output)
-	if unused := unusedTables(node); unused != "" {
-		log.Warn(unused)
-	}
 
 	go func() {
 		for range resources {
@@ -76,7 +73,7 @@ func run(c *cli.Context) error {
 		}
 	}()
 	err = agent.Run(ctx, agent.Options{
-		Node: node, Secrets: secrets, Log: log, Restart: restart, Reload: reload, Guard: []string{binary, "guard", node.StateDir},
+		Version: version, Node: node, Secrets: secrets, Log: log, Restart: restart, Reload: reload, Guard: []string{binary, "guard", node.StateDir},
 	})
 	if !errors.Is(err, agent.ErrRestart) {
 		return err
@@ -126,12 +123,4 @@ func newLogger(settings config.Log, output *logpipe.Writer) *slog.Logger {
 		return slog.New(slog.NewJSONHandler(output, options))
 	}
 	return slog.New(slog.NewTextHandler(output, options))
-}
-
-// unusedTables warns of settings that an operator might count on in vain.
-func unusedTables(node config.Node) string {
-	if node.VIP == (config.VIP{}) && node.Proxy == (config.Proxy{}) {
-		return ""
-	}
-	return "[vip] and [proxy] have no effect in this version"
 }

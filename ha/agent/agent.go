@@ -43,6 +43,8 @@ var ErrConfig = errors.New("wrong configuration")
 
 // Options is what Run needs.
 type Options struct {
+	// Version is this program's.
+	Version string
 	Node    config.Node
 	Secrets []string
 	Log     *slog.Logger
@@ -68,12 +70,14 @@ type agent struct {
 	entering sync.Mutex
 	entered  chan struct{}
 	member   atomic.Pointer[member]
+	// decided is sent after every decision, and when the node leaves its cluster.
+	decided signal
 }
 
 // Run is the agent. When ctx ends it hands the primary role over, stops the
 // server and returns.
 func Run(ctx context.Context, options Options) error {
-	a := &agent{Options: options, ctx: ctx, process: rand.Text()[:12], entered: make(chan struct{}, 1)}
+	a := &agent{Options: options, ctx: ctx, process: rand.Text()[:12], entered: make(chan struct{}, 1), decided: newSignal()}
 	postgres.ClearEnvironment()
 	a.tags.Store(&options.Node.Tags)
 	if err := durable.Mkdir(a.Node.StateDir); err != nil {
@@ -106,6 +110,11 @@ func Run(ctx context.Context, options Options) error {
 	}
 	defer control.Close()
 	go a.controlMethods().ServeAll(serving, control)
+	for _, open := range []func(context.Context) error{a.openAPI, a.openProxy} {
+		if err := open(serving); err != nil {
+			return err
+		}
+	}
 	return a.live()
 }
 

@@ -29,6 +29,7 @@ func (m *member) loop() error {
 		if last == nil {
 			m.serve()
 		}
+		m.decided.send()
 		if !plan.Eager || plan.Reason != reason || last == nil || last.State != o.State {
 			changed = o.Now
 		}

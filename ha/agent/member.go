@@ -204,6 +204,7 @@ func (m *member) retire() error {
 	m.entering.Lock()
 	defer m.entering.Unlock()
 	defer close(m.retired)
+	defer m.decided.send()
 	defer m.member.Store(nil)
 	v, end := m.latest.Load(), m.ending.Load()
 	if end != nil && end.recovery != nil {

@@ -31,6 +31,9 @@ type Options struct {
 	PostgreSQL Table            // [bootstrap.postgresql]
 	Parameters Table            // [bootstrap.postgresql.parameters]
 
+	// Tables adds tables to a node's file, by their names.
+	Tables func(*Node) map[string]Table
+
 	// SmallSegments has Start and Formed use WAL files of 1 MB,
 	// which a light load crosses the ends of.
 	SmallSegments bool
@@ -48,6 +51,12 @@ func (n *Node) nodeFile(tags Table) string {
 		"state_dir": n.StateDir, "secret_file": n.SecretFile, "witness": n.Witness,
 	})
 	writeTable(&b, "tags", tags)
+	if o.Tables != nil {
+		tables := o.Tables(n)
+		for _, name := range slices.Sorted(maps.Keys(tables)) {
+			writeTable(&b, name, tables[name])
+		}
+	}
 	if n.Witness {
 		return b.String()
 	}

@@ -98,3 +98,15 @@ func must(t *testing.T, err error) {
 		t.Fatal(err)
 	}
 }
+
+// Tool finds a program that one test needs. Without it the test is skipped, or in CI fails.
+func Tool(t *testing.T, name string) string {
+	t.Helper()
+	path, err := exec.LookPath(name)
+	if err != nil && os.Getenv("CI") == "true" {
+		t.Fatal(err)
+	} else if err != nil {
+		t.Skipf("%v (try `make test`)", err)
+	}
+	return path
+}

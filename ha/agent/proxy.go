@@ -1,0 +1,5 @@
+package agent
+
+import "context"
+
+func (a *agent) openProxy(context.Context) error { return nil }
