@@ -59,15 +59,22 @@ func (d *decision) elect() {
 	}
 }
 
-// myTurn gives each better candidate some time to act. After a release, one
-// that is named gets it even if its report does not show the last WAL yet.
+// turn is how long a better candidate that reports gets to take the lock. That
+// takes it four writes to disk in a row, which a busy host is slow with.
+const turn = 2 * time.Second
+
+// myTurn gives each better candidate its turn. After a release, one that is
+// named gets it even if its report does not show the last WAL yet.
 func (d *decision) myTurn(rank int) bool {
 	lock := d.State.Lock
+	patience := time.Duration(rank) * max(d.ttl()/3, turn)
 	if named := lock.Handover.Candidate; lock.Holder == "" && named != "" && named != d.Self.ID {
-		rank = max(rank, 1)
+		patience = max(patience, d.ttl()/3) // the others may hear it
+		if _, reports := d.reachable(named); reports {
+			patience = max(patience, turn)
+		}
 	}
-	patience := max(d.ttl()/3, 500*time.Millisecond)
-	return d.waited(fmt.Sprint("turn ", d.State.Revision), time.Duration(rank)*patience)
+	return d.waited(fmt.Sprint("turn ", d.State.Revision), patience)
 }
 
 func (d *decision) vacancyCause() string {

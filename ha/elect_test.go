@@ -17,7 +17,19 @@ func TestElection(t *testing.T) {
 		{"the second waits its turn", "n3", (*scene).primaryDies, "waits for n2", nil},
 		{"a better one that does not act is passed over", "n3", func(s *scene) {
 			s.primaryDies()
-			s.pass(ttl / 3)
+			s.pass(turn)
+		}, "takes the lock", takes},
+		{"a better one that is only slow is not", "n3", func(s *scene) {
+			s.primaryDies()
+			s.pass(ttl / 2)
+		}, "waits for n2", nil},
+		{"a better one that has fallen silent gets no turn", "n3", func(s *scene) {
+			slots := s.Server.Slots
+			s.addMember("w1", false).Witness, s.Server.Slots = true, slots
+			s.State.Lock.Electorate.Voters = []string{"n1", "n3", "w1"}
+			s.primaryDies()
+			s.silent["n2"] = true
+			s.pass(ttl / 2)
 		}, "takes the lock", takes},
 		{"most WAL wins", "n3", func(s *scene) {
 			s.Data.Position.LSN++
