@@ -3,7 +3,6 @@ package transport
 import (
 	"crypto/tls"
 	"errors"
-	"net"
 	"sync/atomic"
 	"time"
 )
@@ -30,10 +29,15 @@ type conn struct {
 	turnTimeout time.Duration
 	turn        atomic.Int64
 	release     func()
+	// removed, if set, is true once the peer is no longer a member.
+	removed func() bool
 }
 
 func (c *conn) Read(buffer []byte) (int, error) {
 	n, err := c.Conn.Read(buffer)
+	if c.removed != nil && c.removed() {
+		return 0, ErrRemoved // it is told so when it calls anew
+	}
 	turn := c.turn.Add(int64(n))
 	if limit, ok := maxTurn[c.protocol]; ok && turn > limit {
 		return 0, errOversized
@@ -64,7 +68,7 @@ func (c *conn) Close() error {
 
 // admit ties an established connection to the secret that its peer showed: it
 // is cut as soon as that secret is no longer accepted.
-func (p *Port) admit(secured *tls.Conn, protocol Protocol, accepted bool) net.Conn {
+func (p *Port) admit(secured *tls.Conn, protocol Protocol, accepted bool) *conn {
 	raw, state := secured.NetConn(), secured.ConnectionState()
 	unwatch := p.keys.watch(func(keys *keySet) {
 		if keys.tls.VerifyConnection(state) != nil {

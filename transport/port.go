@@ -90,7 +90,11 @@ func (p *Port) greet(raw net.Conn) {
 		}
 		if writeFrame(conn, welcome{refusal}) == nil && refusal == "" {
 			_ = conn.SetDeadline(time.Time{})
-			handler(p.admit(conn, h.Protocol, true))
+			admitted := p.admit(conn, h.Protocol, true)
+			if h.Protocol == Calls {
+				admitted.removed = func() bool { return removed(h.From.Node) }
+			}
+			handler(admitted)
 			return
 		}
 	}

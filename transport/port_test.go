@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -167,4 +168,18 @@ func TestSilentClients(t *testing.T) {
 	wantHangUp(t, connect(t, p))
 	wantHangUp(t, last)
 	must(t, echo(conn))
+}
+
+func TestRemovalEndsAKeptConnection(t *testing.T) {
+	from, to := listen(t, client, "secret"), listen(t, server, "secret")
+	var removed atomic.Bool
+	to.Become(server, func(string) bool { return removed.Load() })
+	conn, err := from.Dial(t.Context(), to.Addr().String(), server.Node, Calls)
+	must(t, err)
+	defer conn.Close()
+	must(t, echo(conn))
+	removed.Store(true)
+	if echo(conn) == nil {
+		t.Error("a removed node is still served")
+	}
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
+	"slices"
 	"time"
 
 	"github.com/pgha/pgha/raftfsm"
@@ -135,10 +137,13 @@ func (s *Store) Methods() rpc.Methods {
 	}
 }
 
-func call[Result any](ctx context.Context, s *Store, to raftfsm.Member, method string, body any) (result Result, err error) {
-	conn, err := s.cfg.Port.Dial(ctx, s.address(to), to.ID, transport.Calls)
-	if err != nil {
-		return result, err
+func call[Result any](ctx context.Context, s *Store, to raftfsm.Member, method string, body any) (Result, error) {
+	name := func(m raftfsm.Member) string { return m.ID + "@" + s.address(m) }
+	dial := func(ctx context.Context) (net.Conn, error) {
+		s.calls.Retain(func(peer string) bool {
+			return slices.ContainsFunc(s.State().Members, func(m raftfsm.Member) bool { return name(m) == peer })
+		})
+		return s.cfg.Port.Dial(ctx, s.address(to), to.ID, transport.Calls)
 	}
-	return rpc.Call[Result](ctx, conn, method, body, nil)
+	return rpc.Repeatable[Result](ctx, &s.calls, name(to), dial, method, body)
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/pgha/pgha/raftfsm"
 	"github.com/pgha/pgha/transport"
+	"github.com/pgha/pgha/transport/rpc"
 )
 
 // Config is what Open needs.
@@ -43,6 +44,7 @@ type Store struct {
 	settledTerm atomic.Uint64
 	// fetching holds the ids of the peers that are being asked for their state.
 	fetching sync.Map
+	calls    rpc.Pool
 
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -208,6 +210,7 @@ func wait(ctx context.Context, future raft.Future) error {
 func (s *Store) Close() error {
 	stopped := s.raft.Shutdown()
 	s.cancel()
+	s.calls.Close()
 	_ = s.net.Close()
 	ctx, cancel := context.WithTimeout(context.Background(), callTimeout)
 	defer cancel()

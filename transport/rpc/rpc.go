@@ -1,10 +1,11 @@
-// Package rpc makes one call over one connection, between peers or from the
-// command line to its agent. A request is a line of JSON. The answer is any
+// Package rpc makes calls, one at a time on a connection, between peers or from
+// the command line to its agent. A request is a line of JSON. The answer is any
 // number of progress lines, then a result or an error.
 package rpc
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -30,6 +31,8 @@ type request struct {
 	Version int             `json:"version"`
 	Method  string          `json:"method"`
 	Body    json.RawMessage `json:"body"`
+	// Keep asks for the connection to stay open for another request.
+	Keep bool `json:"keep,omitempty"`
 }
 
 type answer struct {
@@ -66,7 +69,9 @@ func (m Methods) ServeAll(ctx context.Context, listener net.Listener) {
 	// Only those who have not asked yet are pushed out: a command may run for hours.
 	silent, calls := &crowd.Crowd{Limit: maxCallers}, make(chan struct{}, maxCallers)
 	silent.Accept(listener, func(conn net.Conn) {
-		req, err := readRequest(conn)
+		defer conn.Close()
+		req, err := readRequest(conn, conn)
+		req.Keep = false
 		silent.Remove(conn)
 		if err == nil {
 			select {
@@ -80,42 +85,78 @@ func (m Methods) ServeAll(ctx context.Context, listener net.Listener) {
 	})
 }
 
-// Serve answers the call on conn, and closes it.
+// Serve answers the calls on conn, and closes it.
 func (m Methods) Serve(ctx context.Context, conn net.Conn) {
-	req, err := readRequest(conn)
-	m.answer(ctx, conn, req, err)
+	defer conn.Close()
+	for input := io.Reader(conn); ; {
+		req, err := readRequest(conn, input)
+		begun := m.answer(ctx, conn, req, err)
+		if begun == nil {
+			return
+		}
+		select {
+		case first := <-begun:
+			if len(first) == 0 {
+				return
+			}
+			input = io.MultiReader(bytes.NewReader(first), conn)
+		case <-ctx.Done():
+			return
+		}
+	}
 }
 
-func readRequest(conn net.Conn) (req request, err error) {
+func readRequest(conn net.Conn, input io.Reader) (req request, err error) {
 	_ = conn.SetReadDeadline(time.Now().Add(ioTimeout))
-	if json.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&req) != nil {
+	if json.NewDecoder(io.LimitReader(input, maxRequest)).Decode(&req) != nil {
 		return request{}, errors.New("the request is malformed, too large or too slow")
 	}
 	return req, nil
 }
 
-func (m Methods) answer(ctx context.Context, conn net.Conn, req request, refusal error) {
-	defer conn.Close()
+// nextByte waits for the first byte of another request, and returns none if
+// the caller hangs up instead.
+func nextByte(conn net.Conn) []byte {
+	first := []byte{0}
+	for range 2 { // the last request's line end may be unread
+		if _, err := io.ReadFull(conn, first); err != nil {
+			return nil
+		} else if first[0] != '\n' {
+			break
+		}
+	}
+	return first
+}
+
+// answer returns, if the connection is to be kept, where nextByte will arrive.
+func (m Methods) answer(ctx context.Context, conn net.Conn, req request, refusal error) (begun chan []byte) {
 	send := func(a answer) {
 		_ = conn.SetWriteDeadline(time.Now().Add(ioTimeout))
 		_ = json.NewEncoder(conn).Encode(a)
 	}
 	if refusal != nil {
 		send(answer{Error: refusal.Error()})
-		return
+		return nil
 	}
 	handler := m[req.Method]
 	if req.Version != version || handler == nil {
 		send(answer{Error: fmt.Sprintf("the agent does not know the call %.64q, version %d: it runs another version of pgha", req.Method, req.Version)})
-		return
+		return nil
 	}
 
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	_ = conn.SetReadDeadline(time.Time{})
+	if req.Keep {
+		begun = make(chan []byte, 1)
+	}
 	go func() {
-		_, _ = io.CopyN(io.Discard, conn, maxRequest)
-		cancel()
+		defer cancel()
+		if req.Keep {
+			begun <- nextByte(conn)
+		} else {
+			_, _ = io.CopyN(io.Discard, conn, maxRequest)
+		}
 	}()
 	var last string
 	result, err := handler(ctx, req.Body, func(text string) {
@@ -132,17 +173,21 @@ func (m Methods) answer(ctx context.Context, conn net.Conn, req request, refusal
 		final.Error = err.Error()
 	}
 	send(final)
+	return begun
 }
 
 // Call makes a call on conn, and closes it. progress may be nil.
-func Call[Result any](ctx context.Context, conn net.Conn, method string, body any, progress func(string)) (result Result, err error) {
+func Call[Result any](ctx context.Context, conn net.Conn, method string, body any, progress func(string)) (Result, error) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
-	encoded, err := json.Marshal(body)
-	if err != nil {
+	return exchange[Result](ctx, conn, request{Version: version, Method: method}, body, progress)
+}
+
+func exchange[Result any](ctx context.Context, conn net.Conn, req request, body any, progress func(string)) (result Result, err error) {
+	if req.Body, err = json.Marshal(body); err != nil {
 		return result, err
 	}
-	if err := json.NewEncoder(conn).Encode(request{version, method, encoded}); err != nil {
+	if err := json.NewEncoder(conn).Encode(req); err != nil {
 		return result, errors.Join(ctx.Err(), err)
 	}
 	lines := bufio.NewScanner(conn)
