@@ -5,6 +5,7 @@ set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
 readonly no_cluster_conf=/etc/postgresql-common/createcluster.d/zz-pgha-install.conf
 missing=()
+units=()
 
 die() {
 	echo "$*" >&2
@@ -22,6 +23,13 @@ as_root() {
 # need COMMAND PACKAGE
 need() {
 	have "$1" || missing+=("$2")
+}
+
+# need_daemon COMMAND PACKAGE [UNIT]: the tests start it themselves, so its unit stays off.
+need_daemon() {
+	have "$1" && return
+	missing+=("$2")
+	units+=("${3-$2}")
 }
 
 need_postgresql() {
@@ -45,16 +53,25 @@ suppress_default_cluster() {
 	echo 'create_main_cluster = false' | as_root tee "$no_cluster_conf" >/dev/null
 }
 
-case ${1-} in
-demo)
-	need_postgresql
-	;;
-test)
+need_lab() {
 	need_postgresql
 	need ip iproute2
 	need nft nftables
 	need mkfs.ext4 e2fsprogs
 	need mount mount
+	need_daemon haproxy haproxy
+	need_daemon etcd etcd-server etcd
+	need_daemon patroni patroni
+	/usr/bin/python3 -c 'import etcd' 2>/dev/null || missing+=(python3-etcd)
+}
+
+case ${1-} in
+demo)
+	need_postgresql
+	;;
+test)
+	need_lab
+	need_daemon promtool prometheus
 	# The race detector needs cgo.
 	need gcc gcc
 	[[ -e /usr/include/stdlib.h ]] || missing+=(libc6-dev)
@@ -78,5 +95,9 @@ as_root apt-get update --quiet || echo "apt-get update failed; using the package
 if [[ " ${missing[*]} " == *" postgresql "* ]]; then
 	echo "PostgreSQL is not installed. Installing it, without a default cluster."
 	suppress_default_cluster
+fi
+if ((${#units[@]} > 0)) && [[ -d /run/systemd/system ]]; then
+	echo "Masking their services, which the tests do not use: ${units[*]}"
+	as_root systemctl mask "${units[@]}"
 fi
 apt_install "${missing[@]}"
