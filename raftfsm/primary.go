@@ -59,6 +59,8 @@ type Serve struct {
 	// Kind and Message make the event, if there is one.
 	Kind    string `json:"kind"`
 	Message string `json:"message"`
+	// Takeover is set if the role has come from another member.
+	Takeover *Takeover `json:"takeover,omitempty"`
 }
 
 // Database identifies the data of an adopted primary.
@@ -111,6 +113,7 @@ func (s Serve) apply(c *change) error {
 	default:
 		c.endTransfer(c.Name(s.From) + " became the primary")
 	}
+	c.count(s.From, s.Takeover)
 	c.Primary.History, c.Primary.Position, c.Primary.Reserved = s.History, s.Position, 0
 	c.Lock.Served, c.Lock.PassedOver, c.Lock.Handover = true, nil, Handover{}
 	if s.Message != "" {

@@ -45,6 +45,7 @@ type State struct {
 	Events    []Event    `json:"events"`
 
 	Succession Succession `json:"succession,omitzero"`
+	Takeovers  Takeovers  `json:"takeovers,omitzero"`
 }
 
 // Cluster is what is fixed when a cluster is founded.
