@@ -52,6 +52,13 @@ type Report struct {
 	// SlotsReady is the last State.Index for which it had all its slots.
 	SlotsReady uint64 `json:"slots_ready,omitempty"`
 
+	// Unapplied is how far a standby's replay is behind Position.
+	Unapplied int64 `json:"unapplied,omitempty"`
+	// Restoring is true of a standby that does not stream, and has an archive to read.
+	Restoring bool `json:"restoring,omitempty"`
+	// API is where its HTTP API is. The agent fills it in; an older one does not.
+	API string `json:"api,omitempty"`
+
 	// Unfit says why it cannot be primary, completing a sentence that starts with its name.
 	Unfit    string   `json:"unfit,omitempty"`
 	Reason   string   `json:"reason"`
@@ -105,6 +112,10 @@ func (d *decision) describe() Report {
 	}
 	if r.Position.Known() && !r.Serving {
 		r.Lag = d.ownLag
+	}
+	if r.State.standbyUp() && d.Server.Version != 0 {
+		r.Unapplied = d.Server.Replayed.Behind(r.Position.LSN)
+		r.Restoring = d.Server.Restores && d.Server.Upstream.Host == ""
 	}
 	for _, m := range d.State.Members {
 		if r.Serving && d.streamsHere(m.ID) {

@@ -124,22 +124,17 @@ func Assess(o Observation, own Report) Status {
 func (d *decision) assessMember(m raftfsm.Member) (status MemberStatus, trouble string) {
 	r, reachable := d.reachable(m.ID)
 	status = MemberStatus{
-		Name: m.Name, ID: m.ID, Address: m.Address, Role: RoleReplica, State: r.State,
+		Name: m.Name, ID: m.ID, Address: m.Address, Role: d.standbyRole(m.ID), State: r.State,
 		Alive: reachable || d.Peers[m.ID].Alive, Voter: m.Voter, Reason: r.Reason, PendingRestart: []facts.Change{},
 	}
 	for _, p := range r.Pending {
 		status.PendingRestart = append(status.PendingRestart, p.Change)
 	}
-	sync := d.State.Sync
 	switch {
 	case m.Witness:
 		status.Role = RoleWitness
 	case r.Serving && r.Epoch >= d.State.Lock.Epoch:
 		status.Role = RolePrimary
-	case slices.Contains(sync.Standbys, m.ID) && (sync.Rule.Quorum || sync.Overlap() > 1):
-		status.Role = RoleQuorum
-	case slices.Contains(sync.Standbys, m.ID):
-		status.Role = RoleSync
 	}
 	if r.Position.Known() {
 		status.Timeline, status.LSN = new(r.Position.Timeline), new(r.Position.LSN.String())
@@ -173,6 +168,17 @@ func (d *decision) assessMember(m raftfsm.Member) (status MemberStatus, trouble 
 		return status, "does not vote yet"
 	}
 	return status, ""
+}
+
+// standbyRole is a member's role as long as it is not the primary.
+func (o *Observation) standbyRole(id string) Role {
+	switch sync := o.State.Sync; {
+	case !slices.Contains(sync.Standbys, id):
+		return RoleReplica
+	case sync.Rule.Quorum || sync.Overlap() > 1:
+		return RoleQuorum
+	}
+	return RoleSync
 }
 
 func (d *decision) scheduled() []Scheduled {

@@ -31,11 +31,17 @@ select json_build_object(
   'flushed', case when not r.recovering then pg_current_wal_flush_lsn() end,
   'segment', case when not r.recovering then pg_walfile_name(pg_current_wal_flush_lsn()) end,
   'replayed', pg_last_wal_replay_lsn(),
-  'upstream', (select json_build_object('host', sender_host, 'port', sender_port)
+  'received', pg_last_wal_receive_lsn(),
+  'replayed_at', (extract(epoch from pg_last_xact_replay_timestamp()) * 1e6)::bigint,
+  'replay_paused', case when r.recovering then pg_is_wal_replay_paused() end,
+  'restores', current_setting('restore_command') <> '',
+  'started', (extract(epoch from pg_postmaster_start_time()) * 1e6)::bigint,
+  'version', current_setting('server_version_num')::int,
+  'upstream', (select json_build_object('host', sender_host, 'port', sender_port, 'offered', latest_end_lsn)
                from pg_stat_wal_receiver where status = 'streaming'),
-  'standbys', (select json_agg(json_build_object('name', application_name, 'streaming', state = 'streaming', 'flushed', flush_lsn))
-               from pg_stat_replication where usename = '` + replicationRole + `'),
-  'strangers', array(select application_name from pg_stat_replication where usename is distinct from '` + replicationRole + `'),
+  'senders', (select json_agg(json_build_object('usename', usename, 'application_name', application_name, 'client_addr', client_addr,
+                                                'state', state, 'sync_state', sync_state, 'sync_priority', sync_priority, 'flushed', flush_lsn))
+              from pg_stat_replication),
   'slots', (select json_agg(json_build_object('name', slot_name, 'active', active, 'restart', restart_lsn,
                                               'lost', wal_status = 'lost', 'holds_rows', xmin is not null or catalog_xmin is not null))
             from pg_replication_slots where slot_type = 'physical'),
@@ -206,16 +212,24 @@ func (p *Prober) fetch(ctx context.Context) (row []byte, err error) {
 
 func parseProbe(row []byte) (live *facts.Live, position wal.Position, loaded string, err error) {
 	var r struct {
-		Primary, Receiving bool
-		SyncNames          string `json:"sync_names"`
-		Loaded             string
-		Flushed, Replayed  wal.LSN
-		Segment            string
-		Upstream           facts.Address
-		Standbys           []facts.Standby
-		Strangers          []string
-		Slots              []facts.Slot
-		SlotCap            int64 `json:"slot_cap"`
+		Primary, Receiving, Restores bool
+		ReplayPaused                 bool   `json:"replay_paused"`
+		SyncNames                    string `json:"sync_names"`
+		Loaded, Segment              string
+		Flushed, Received, Replayed  wal.LSN
+		Started                      *int64
+		ReplayedAt                   *int64 `json:"replayed_at"`
+		Version                      int
+		Upstream                     struct {
+			facts.Address
+			Offered wal.LSN
+		}
+		Senders []struct {
+			facts.Sender
+			Flushed wal.LSN
+		}
+		Slots   []facts.Slot
+		SlotCap int64 `json:"slot_cap"`
 	}
 	err = json.Unmarshal(row, &r)
 	if err == nil && r.Primary {
@@ -225,10 +239,30 @@ func parseProbe(row []byte) (live *facts.Live, position wal.Position, loaded str
 	if err != nil {
 		return nil, wal.Position{}, "", fmt.Errorf("cannot make sense of PostgreSQL's answer: %w", err)
 	}
-	return &facts.Live{
-		Primary: r.Primary, Replayed: r.Replayed, Upstream: r.Upstream, Standbys: r.Standbys, Slots: r.Slots, SlotCap: r.SlotCap,
-		Receiving: r.Receiving, SyncNames: r.SyncNames, Strangers: r.Strangers,
-	}, position, r.Loaded, nil
+	live = &facts.Live{
+		Primary: r.Primary, Replayed: r.Replayed, Upstream: r.Upstream.Address, Slots: r.Slots, SlotCap: r.SlotCap,
+		Receiving: r.Receiving, SyncNames: r.SyncNames,
+		Details: facts.Details{
+			Started: fromMicroseconds(r.Started), Version: r.Version, Received: r.Received, Offered: r.Upstream.Offered,
+			ReplayedAt: fromMicroseconds(r.ReplayedAt), ReplayPaused: r.ReplayPaused, Restores: r.Restores,
+		},
+	}
+	for _, row := range r.Senders {
+		live.Senders = append(live.Senders, row.Sender)
+		if row.User == replicationRole {
+			live.Standbys = append(live.Standbys, facts.Standby{Name: row.Name, Streaming: row.State == "streaming", Flushed: row.Flushed})
+		} else {
+			live.Strangers = append(live.Strangers, row.Name)
+		}
+	}
+	return live, position, r.Loaded, nil
+}
+
+func fromMicroseconds(n *int64) time.Time {
+	if n == nil {
+		return time.Time{}
+	}
+	return time.UnixMicro(*n)
 }
 
 // Close ends the session.

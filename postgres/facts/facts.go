@@ -2,7 +2,11 @@
 // The postgres package gathers them, and ha judges them.
 package facts
 
-import "github.com/pgha/pgha/postgres/wal"
+import (
+	"time"
+
+	"github.com/pgha/pgha/postgres/wal"
+)
 
 // Data is what the data directory shows, with the server up or down.
 type Data struct {
@@ -57,6 +61,34 @@ type Live struct {
 	// SyncNames is synchronous_standby_names.
 	SyncNames string
 	Config
+	Details
+}
+
+// Details are shown to monitors. No decision rests on them.
+type Details struct {
+	Started time.Time
+	// Version is server_version_num, or 0 if the server turns pgha away.
+	Version int
+	// Received is how far a standby has streamed since it started, and Offered
+	// where its upstream last said that the WAL ends.
+	Received, Offered wal.LSN
+	// ReplayedAt is when the last replayed transaction ended on the primary, if there is one.
+	ReplayedAt   time.Time
+	ReplayPaused bool
+	// Restores is true if it has a restore_command.
+	Restores bool
+	Senders  []Sender
+}
+
+// Sender is any row of pg_stat_replication, under the names of its columns.
+type Sender struct {
+	User string `json:"usename"`
+	Name string `json:"application_name"`
+	// Client is nil over a Unix socket.
+	Client       *string `json:"client_addr"`
+	State        string  `json:"state"`
+	SyncState    string  `json:"sync_state"`
+	SyncPriority int     `json:"sync_priority"`
 }
 
 // Config is what only changes when the server reads its configuration.
@@ -85,7 +117,7 @@ type Address struct {
 	Port int    `json:"port"`
 }
 
-// Standby is a row of pg_stat_replication.
+// Standby is a member's row of pg_stat_replication.
 type Standby struct {
 	Name      string  `json:"name"`
 	Streaming bool    `json:"streaming"`
