@@ -27,6 +27,7 @@ type Memory struct {
 	resignation resignation
 	handover    handover
 	takeover    takeover
+	outage      outage
 	runs        runs
 	owed        owed
 	// ownLag is as of the probe at lagAt.
@@ -57,6 +58,7 @@ func Decide(o Observation, memory Memory) (Plan, Memory) {
 	d.countRuns()
 	d.reviewTenure()
 	d.own = d.describe()
+	d.timeOutage()
 	d.keepFenceRecord()
 
 	switch {

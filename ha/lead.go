@@ -155,7 +155,7 @@ func (d *decision) serve() {
 		return // the data directory has not been read since the promotion
 	case !d.State.Lock.Served || p.Reserved != 0 || p.History.Current() != position.Timeline || d.State.Transfer.Candidate == d.Self.ID:
 		kind, message := d.tellTakeover()
-		d.propose(raftfsm.Serve{Expect: d.expect(), History: d.Data.History, Position: position, Kind: kind, Message: message})
+		d.propose(raftfsm.Serve{Expect: d.expect(), History: d.Data.History, Position: position, Kind: kind, Message: message, Takeover: d.countTakeover(kind)})
 		return
 	}
 	d.takeover = takeover{leased: true}
