@@ -83,7 +83,7 @@ func isNews(old, report ha.Report, eager bool) bool {
 		if !eager {
 			r.Position.LSN, r.Lag = 0, 0
 		}
-		r.Beat = wal.Position{}
+		r.Beat, r.Unapplied = wal.Position{}, 0
 		return r
 	}
 	return !reflect.DeepEqual(steady(old), steady(report))
