@@ -63,6 +63,7 @@ type agent struct {
 	process string
 	record  *record
 	tags    atomic.Pointer[config.Tags]
+	hooks   atomic.Pointer[reloadedHooks]
 	keys    *transport.Keys
 	port    *transport.Port
 
