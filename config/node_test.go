@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+	"time"
 )
 
 // minimal has three lines, and leaves the top level open.
@@ -74,7 +75,7 @@ func TestLoadFull(t *testing.T) {
 		Postgres:  Postgres{"/srv/données", "/opt/pg/bin", 5433, "127.0.0.1,::1", "/run/pg", "/etc/pgha/superuser"},
 		API:       API{Listen: "0.0.0.0:8009"},
 		VIP:       VIP{"192.0.2.100/24", "eth0"},
-		Proxy:     Proxy{Primary: "192.0.2.11:6432"},
+		Proxy:     Proxy{Primary: "192.0.2.11:6432", Hold: 30 * time.Second, MaxClients: 1000, MaxLag: 64 << 20},
 		Log:       Log{"json", slog.LevelWarn},
 		Tags:      Tags{NoFailover: true, SyncPriority: 1, Zone: "a", Custom: map[string]any{"rack": int64(7), "node": "big"}},
 		Bootstrap: DefaultSettings(),

@@ -73,6 +73,7 @@ type agent struct {
 	member   atomic.Pointer[member]
 	// decided is sent after every decision, and when the node leaves its cluster.
 	decided signal
+	proxies proxies
 }
 
 // Run is the agent. When ctx ends it hands the primary role over, stops the
