@@ -3,6 +3,7 @@ package ha
 import (
 	"time"
 
+	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/ha/lease"
 	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/postgres/wal"
@@ -29,6 +30,10 @@ type Observation struct {
 	Data   facts.Data
 	Work   Work
 	Jobs   map[JobKind]Job
+
+	// Hooks are those of the node file, and Reloads counts how often an operator has had it read again.
+	Hooks   config.Hooks
+	Reloads int
 
 	// Request is what an operator has asked of this member.
 	Request Request
@@ -140,7 +145,7 @@ type Job struct {
 	Progress     string
 	Began, Ended lease.Instant
 	Err          string
-	// Key and LSN are those of a Barrier.
+	// Key is that of a Barrier or a RunHook, and LSN is a Barrier's.
 	Key string
 	LSN wal.LSN
 }

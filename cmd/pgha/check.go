@@ -68,6 +68,11 @@ func checkHost(c *cli.Context) error {
 			_, err := config.ReadPassword(path)
 			finding("superuser_password_file", path, err)
 		}
+		for _, name := range config.HookNames {
+			if hook, set := node.Hooks[name]; set {
+				finding("hooks."+string(name), hook.Command[0], agent.CheckHook(hook))
+			}
+		}
 	}
 	if os.Geteuid() == 0 {
 		fmt.Fprintln(c.App.Writer, "note  root may do anything: to check permissions, run this as the agent's user")

@@ -78,6 +78,7 @@ func (m *member) observe() ha.Observation {
 		Stopping: m.ctx.Err() != nil,
 	}
 	o.Removed = m.removed.Load() || o.State.Removed(m.id)
+	o.Hooks, o.Reloads = m.currentHooks()
 	if request := m.request.Load(); request != nil {
 		o.Request = *request
 	}
