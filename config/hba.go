@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"regexp"
 	"slices"
 	"strings"
@@ -71,8 +72,7 @@ func hbaArgument(s string) ([]any, error) {
 // checkHBALine catches the slips that would keep every server from starting.
 // PostgreSQL has the last word on the rest.
 func checkHBALine(line string) error {
-	fields := hbaField.FindAllString(line, -1)
-	fields = slices.DeleteFunc(fields, func(f string) bool { return f[0] == '#' })
+	fields := hbaFields(line)
 	rule := strings.Join(fields, " ")
 	switch {
 	case len(line) > maxHBALength:
@@ -126,4 +126,36 @@ func hbaMethodIndex(fields []string) (int, error) {
 		return 0, errors.New("has an invalid network; write it like 192.0.2.0/24")
 	}
 	return 4, nil
+}
+
+// Trusts returns the number, from 1, of the first pg_hba entry that lets a TCP
+// connection from a member at this address in without asking for anything, or 0.
+// The address may be unknown, which leaves the entries that fit any.
+func (s Settings) Trusts(member netip.Addr) int {
+	return 1 + slices.IndexFunc(s.HBA, func(line string) bool {
+		fields := hbaFields(line)
+		if len(fields) == 0 || fields[0] == "local" {
+			return false
+		}
+		at, err := hbaMethodIndex(fields)
+		// An ident server would name the user that the member's agent runs as.
+		if err != nil || fields[at] != "trust" && fields[at] != "ident" {
+			return false
+		}
+		address := strings.Trim(fields[3], `"`)
+		if at == 5 {
+			mask := net.ParseIP(fields[4])
+			if !strings.Contains(fields[4], ":") {
+				mask = mask.To4()
+			}
+			ones, _ := net.IPMask(mask).Size()
+			address = fmt.Sprintf("%s/%d", address, ones)
+		}
+		network, err := netip.ParsePrefix(address)
+		return err == nil && network.Contains(member) || slices.Contains([]string{"all", "samehost", "samenet"}, fields[3])
+	})
+}
+
+func hbaFields(line string) []string {
+	return slices.DeleteFunc(hbaField.FindAllString(line, -1), func(f string) bool { return f[0] == '#' })
 }

@@ -3,6 +3,7 @@ package config
 import (
 	"cmp"
 	"errors"
+	"net/netip"
 	"time"
 )
 
@@ -46,4 +47,11 @@ func asMaxLag(v any) (int64, error) {
 		err = errors.New(`must be above 0, since every standby of a busy primary lags a little; for no limit, write "1000TB"`)
 	}
 	return size, err
+}
+
+// OnVIP reports whether a host:port is on the virtual IP, which this host may not have now.
+func (n Node) OnVIP(address string) bool {
+	listen, err := netip.ParseAddrPort(address)
+	vip, none := netip.ParsePrefix(n.VIP.Address)
+	return err == nil && none == nil && listen.Addr() == vip.Addr()
 }
