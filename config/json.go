@@ -58,10 +58,16 @@ func (r *jsonReader) member(prefix string) error {
 		return err
 	}
 	if n, ok := e.value.(json.Number); ok {
-		if e.value, err = n.Int64(); err != nil {
-			e.value, _ = n.Float64() // too large becomes infinite, which no key takes
-		}
+		e.value = jsonNumber(n)
 	}
 	r.entries = append(r.entries, e)
 	return nil
+}
+
+func jsonNumber(n json.Number) any {
+	if whole, err := n.Int64(); err == nil {
+		return whole
+	}
+	f, _ := n.Float64() // too large becomes infinite, which no key takes
+	return f
 }

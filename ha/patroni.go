@@ -34,6 +34,8 @@ type Portrait struct {
 	// Position is where its WAL ends. ReceiveLag and ReplayLag are a standby's, and nil if unknown.
 	Position              wal.Position
 	ReceiveLag, ReplayLag *int64
+	// SystemID is that of its own data, if it has any.
+	SystemID string
 	// Server is nil unless PostgreSQL answers.
 	Server  *facts.Live
 	Pending []Pending
@@ -113,7 +115,7 @@ func Portray(o Observation, own Report, decided lease.Instant) Portrait {
 	patience := max(d.ttl(), minPatience)
 	p := Portrait{
 		Role: RoleReplica, State: own.State.patroni(), Alive: d.Now.Sub(decided) < patience,
-		Position: own.Position, Pending: own.Pending, Paused: d.State.Paused, Unlocked: !own.Hears,
+		Position: own.Position, SystemID: d.Data.SystemID, Pending: own.Pending, Paused: d.State.Paused, Unlocked: !own.Hears,
 	}
 	if at := d.heardMajority(decided); at != 0 {
 		p.LastSeen = d.Wall.Add(at.Sub(decided))

@@ -52,6 +52,8 @@ type Order struct {
 	DryRun bool `json:"dry_run,omitempty"`
 	// NoWait returns as soon as the effect is under way.
 	NoWait bool `json:"no_wait,omitempty"`
+	// From, if set, names the member that must be the primary for a switchover to go ahead.
+	From string `json:"from,omitempty"`
 
 	// The rest are the flags of the same names.
 	At      time.Time `json:"at,omitzero"`

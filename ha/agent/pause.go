@@ -17,6 +17,8 @@ func setPause(paused bool) memberCommand[Outcome] {
 			}
 			if err := ha.CheckResume(v.Observation, v.report); err != nil && !paused {
 				return nil, err
+			} else if order.DryRun {
+				return nil, nil
 			}
 			return raftfsm.SetPause{Expect: v.expect(), Paused: paused}, nil
 		})
@@ -24,7 +26,7 @@ func setPause(paused bool) memberCommand[Outcome] {
 		if paused {
 			outcome.Message = "the cluster is paused: nothing fails over, and no server is fenced, until `pgha resume`"
 		}
-		if err != nil || order.NoWait {
+		if err != nil || order.NoWait || order.DryRun {
 			return outcome, err
 		}
 		away, err := m.awaitMembers(ctx, progress, func(v view, member raftfsm.Member, r ha.Report) bool {

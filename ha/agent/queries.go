@@ -12,8 +12,9 @@ import (
 )
 
 // view is the loop's last view, aged to now: a loop that is stuck must not look healthy.
-func (m *member) view() view {
-	v := *m.latest.Load()
+func (m *member) view() view { return m.latest.Load().aged() }
+
+func (v view) aged() view {
 	v.Now = now()
 	v.report.Serving = v.report.Serving && v.Now < v.Lease.Until
 	return v

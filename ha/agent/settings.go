@@ -11,6 +11,7 @@ import (
 	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/ha"
 	"github.com/pgha/pgha/raftfsm"
+	"github.com/pgha/pgha/transport/rpc"
 )
 
 const methodCheckSettings = "check_settings"
@@ -87,8 +88,14 @@ func (m *member) checkOnServers(ctx context.Context, settings config.Settings) e
 			_, err = m.call(ctx, judge, methodCheckSettings, Order{Settings: &Settings{Settings: settings}}, nil)
 		}
 	}
+	if _, answered := errors.AsType[rpc.RemoteError](err); answered {
+		return badParameters{err}
+	}
 	return err
 }
+
+// badParameters is a server's verdict, as opposed to a failure to get one.
+type badParameters struct{ error }
 
 func (m *member) checkSettings(ctx context.Context, order Order, _ func(string)) (Outcome, error) {
 	if m.server == nil || order.Settings == nil {

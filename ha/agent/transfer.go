@@ -45,10 +45,14 @@ func (m *member) transfer(ctx context.Context, order Order, asked raftfsm.Transf
 	}
 	var t raftfsm.Transfer
 	var plan string
-	scheduled := !asked.At.IsZero()
+	scheduled, proposed := !asked.At.IsZero(), false
 	// The order lands on the revision that it was checked against, or is checked again.
 	wrote, err := m.change(ctx, func(v view) (command raftfsm.Command, err error) {
 		standing := v.State.Transfer
+		// Once this order may have landed, another primary may be its own doing.
+		if primary := v.State.Name(v.State.Primary.ID); order.From != "" && order.From != primary && (!proposed || primary != order.name()) {
+			return nil, fmt.Errorf("%s is not the primary: %s is", order.From, primary)
+		}
 		if named, _ := v.State.Named(order.name()); standing.ID != 0 && standing.At.Equal(asked.At) && standing.Force == asked.Force &&
 			(named.ID == standing.Candidate || order.name() == "" && !scheduled) {
 			t, plan = standing, "that "+standing.Kind()+" stands already"
@@ -75,6 +79,7 @@ func (m *member) transfer(ctx context.Context, order Order, asked raftfsm.Transf
 			// If this lands unnoticed, the next round must find it done, and not pick another.
 			order.Names = []string{v.State.Name(t.Candidate)}
 		}
+		proposed = true
 		return raftfsm.OrderTransfer{Expect: v.expect(), Transfer: stored}, nil
 	})
 	switch {
