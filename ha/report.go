@@ -42,6 +42,11 @@ type Report struct {
 	FellBack string    `json:"fell_back,omitempty"`
 	Pending  []Pending `json:"pending,omitempty"`
 
+	// VIP is the virtual IP of its node file. KeepsVIP is true while its host
+	// has that address, and pgha cannot take it away.
+	VIP      string `json:"vip,omitempty"`
+	KeepsVIP bool   `json:"keeps_vip,omitempty"`
+
 	Position wal.Position `json:"position,omitzero"`
 	// Beat is the position in the newest beat that it has had.
 	Beat wal.Position `json:"beat,omitzero"`
@@ -59,6 +64,8 @@ type Report struct {
 	// API is where its HTTP API is. The agent fills it in; an older one does not.
 	API string `json:"api,omitempty"`
 
+	// Vetoed is like Unfit while it rests after a veto of its pre_promote hook, but gives way to --force.
+	Vetoed string `json:"vetoed,omitempty"`
 	// Unfit says why it cannot be primary, completing a sentence that starts with its name.
 	Unfit    string   `json:"unfit,omitempty"`
 	Reason   string   `json:"reason"`
