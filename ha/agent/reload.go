@@ -55,7 +55,7 @@ func (m *member) serveReload(ctx context.Context, order Order, progress func(str
 	return Outcome{true, message}, err
 }
 
-// reload takes the secrets and the node file's tags, and has PostgreSQL read its own files.
+// reload takes the secrets and the node file's tags and hooks, and has PostgreSQL read its own files.
 func (a *agent) reload(ctx context.Context) (string, error) {
 	node, err := config.Load(a.Node.Path)
 	m, rotated := a.member.Load(), ""
@@ -70,13 +70,16 @@ func (a *agent) reload(ctx context.Context) (string, error) {
 	a.tags.Store(&node.Tags)
 	if m != nil {
 		m.setup.reloadDue.Store(true)
+	}
+	a.takeHooks(node.Hooks) // after that, so that on_reload follows the server's reload
+	if m != nil {
 		m.wakeup.send()
 	}
 	message := a.Node.Name + " reloaded" + rotated
 	rest, running := node, a.Node
-	rest.Tags, rest.Bootstrap, rest.SecretFile = running.Tags, running.Bootstrap, running.SecretFile
+	rest.Tags, rest.Hooks, rest.Bootstrap, rest.SecretFile = running.Tags, running.Hooks, running.Bootstrap, running.SecretFile
 	if !reflect.DeepEqual(rest, running) {
-		message += "; the changes to its node file other than tags need a restart of the agent (SIGUSR2)"
+		message += "; the changes to its node file other than tags and hooks need a restart of the agent (SIGUSR2)"
 	}
 	return message, nil
 }
