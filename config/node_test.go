@@ -25,7 +25,7 @@ secret_file = "../secret"
 data_dir = "/srv/données/"
 bin_dir = "/opt/pg/bin"
 port = 5433
-listen = "127.0.0.1, [::1]"
+listen = "0.0.0.0, [::1]"
 socket_dir = "/run/pg"
 superuser_password_file = "/etc/pgha/superuser"
 
@@ -72,7 +72,7 @@ func TestLoadFull(t *testing.T) {
 	want := Node{
 		Path: path, Name: "n1", Cluster: "shop", Advertise: "192.0.2.11:7000", Listen: "0.0.0.0:7000",
 		StateDir: filepath.Join(path, "../state"), SecretFile: filepath.Join(path, "../../secret"),
-		Postgres:  Postgres{"/srv/données", "/opt/pg/bin", 5433, "127.0.0.1,::1", "/run/pg", "/etc/pgha/superuser"},
+		Postgres:  Postgres{"/srv/données", "/opt/pg/bin", 5433, "0.0.0.0,::1", "/run/pg", "/etc/pgha/superuser"},
 		API:       API{Listen: "0.0.0.0:8009"},
 		VIP:       VIP{"192.0.2.100/24", "eth0"},
 		Proxy:     Proxy{Primary: "192.0.2.11:6432", Hold: 30 * time.Second, MaxClients: 1000, MaxLag: 64 << 20},

@@ -117,7 +117,7 @@ func (n *Node) complete() error {
 	}
 	n.Advertise = withPort(n.Advertise, defaultClusterPort)
 	n.Listen = withPort(cmp.Or(n.Listen, n.Advertise), portOf(n.Advertise))
-	n.Postgres.Listen = cmp.Or(n.Postgres.Listen, n.Host())
+	n.Postgres.Listen = cmp.Or(n.Postgres.Listen, n.defaultPostgresListen())
 	n.Tags.NoFailover = n.Tags.NoFailover || n.Tags.FailoverPriority <= 0
 	n.Tags.NoSync = n.Tags.NoSync || n.Tags.SyncPriority <= 0
 	return nil

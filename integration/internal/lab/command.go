@@ -91,6 +91,7 @@ func (n *Node) prepare(command Command) *Process {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if !command.Root {
 		cmd.SysProcAttr.Credential = &syscall.Credential{Uid: uint32(n.c.pg.uid), Gid: uint32(n.c.pg.gid)}
+		cmd.SysProcAttr.AmbientCaps = n.Capabilities
 	}
 	// A daemon that the command leaves behind may hold its output open.
 	cmd.WaitDelay = 5 * time.Second

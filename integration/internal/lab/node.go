@@ -12,6 +12,8 @@ type Node struct {
 	Name    string
 	Addr    string
 	Witness bool
+	// Capabilities are ambient in what is started as postgres from now on.
+	Capabilities []uintptr
 
 	// On the host's disk.
 	ConfigFile, SecretFile, StateDir, DataDir string
@@ -41,7 +43,7 @@ func (c *Cluster) addNode(name string, witness bool) {
 	mount := filepath.Join(dir, mountName)
 	index := len(c.Nodes) + 1
 	n := &Node{
-		Name: name, Addr: c.network.addr(index), Witness: witness,
+		Name: name, Addr: c.network.addr(index), Witness: witness, Capabilities: c.options.Capabilities,
 		ConfigFile: filepath.Join(mount, "pgha.toml"),
 		SecretFile: filepath.Join(mount, "secret"),
 		StateDir:   filepath.Join(mount, "state"),

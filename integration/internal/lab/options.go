@@ -34,6 +34,9 @@ type Options struct {
 	// Tables adds tables to a node's file, by their names.
 	Tables func(*Node) map[string]Table
 
+	// Capabilities is the first value of each node's.
+	Capabilities []uintptr
+
 	// SmallSegments has Start and Formed use WAL files of 1 MB,
 	// which a light load crosses the ends of.
 	SmallSegments bool
