@@ -133,6 +133,13 @@ groups:
           summary: The primary of {{ $labels.scope }} has removed WAL that the slot {{ $labels.slot }} needed.
           next: When the slot's member is back, `pgha status` says whether it needs `pgha reinit NAME`.
 
+      - alert: PghaProxyRefusing
+        expr: increase(pgha_proxy_refused_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The proxy's port {{ $labels.port }} on {{ $labels.name }} in {{ $labels.scope }} turns clients away ({{ $labels.reason }}).
+          next: For hold, run `pgha status` to see why there is no server. For max_clients, raise proxy.max_clients in the node file.
+
       - alert: PghaPendingRestart
         expr: patroni_pending_restart == 1 and on (job, instance) pgha_in_cluster == 1
         for: 1h

@@ -121,6 +121,8 @@ tests:
       - {series: 'pgha_replay_lag_bytes{job="pg",instance="b",scope="main",name="n2"}', values: 300000000x15}
       - {series: 'pgha_raft_storage_failing{job="pg",instance="c",scope="main",name="n3"}', values: 1x15}
       - {series: 'pgha_in_cluster{job="pg",instance="d",scope="main",name="n4"}', values: 0x15}
+      - {series: 'pgha_proxy_refused_total{job="pg",instance="a",scope="main",name="n1",port="primary",reason="hold"}', values: 0x13 2 2}
+      - {series: 'pgha_proxy_refused_total{job="pg",instance="b",scope="main",name="n2",port="primary",reason="hold"}', values: 7x13 0 0}
     promql_expr_test:
       - {eval_time: 0m, expr: *firing, exp_samples: []}
       - eval_time: 15m
@@ -133,3 +135,4 @@ tests:
           - {labels: '{alertname="PghaStandbyBehind",name="n2"}', value: 1}
           - {labels: '{alertname="PghaRaftStorageFailing",name="n3"}', value: 1}
           - {labels: '{alertname="PghaNotInCluster",name="n4"}', value: 1}
+          - {labels: '{alertname="PghaProxyRefusing",name="n1"}', value: 1}

@@ -11,20 +11,21 @@ import (
 
 	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/ha"
+	"github.com/pgha/pgha/transport/proxy"
 )
 
 // Node is one moment of a node. A scrape shows exactly one, so its figures agree.
 type Node struct {
-	// Version is pgha's, and PatroniVersion the one that the API passes for.
-	Version, PatroniVersion string
-	Cluster, Name           string
-	Witness                 bool
-	Tags                    config.Tags
-	Self                    ha.Portrait
+	Version, Cluster, Name string
+	Witness                bool
+	Tags                   config.Tags
+	Self                   ha.Portrait
 	// View is nil while the node is in no cluster.
 	View *ha.Observation
 	// Report is the one that was made from View.
 	Report ha.Report
+	// Proxy has the open ports, by their keys in [proxy].
+	Proxy map[string]proxy.Counts
 }
 
 // Handler serves the metrics. look must answer from memory.
@@ -54,7 +55,7 @@ type family struct {
 	each  func(s *scrape, put func(value float64, labels ...string))
 }
 
-func families() []family { return slices.Concat(patroniFamilies(), ownFamilies()) }
+func families() []family { return slices.Concat(patroniFamilies(), ownFamilies(), routeFamilies()) }
 
 type collector struct {
 	look     func() Node

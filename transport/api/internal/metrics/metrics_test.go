@@ -17,6 +17,7 @@ import (
 	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/postgres/wal"
 	"github.com/pgha/pgha/raftfsm"
+	"github.com/pgha/pgha/transport/proxy"
 )
 
 const now = lease.Instant(time.Hour)
@@ -68,8 +69,9 @@ func stopServer(o *ha.Observation, own *ha.Report) {
 
 func nodeOf(o *ha.Observation, own ha.Report) Node {
 	return Node{
-		Version: "1.2.3", PatroniVersion: "4.1.2", Cluster: "main", Name: o.Self.Name, Witness: o.Self.Witness, Tags: o.Self.Tags,
+		Version: "1.2.3", Cluster: "main", Name: o.Self.Name, Witness: o.Self.Witness, Tags: o.Self.Tags,
 		Self: ha.Portray(*o, own, now), View: o, Report: own,
+		Proxy: map[string]proxy.Counts{"primary": {Open: 9, Held: 2, Limit: 100, Sessions: 50, Refused: 3, Expired: 4}},
 	}
 }
 
@@ -92,13 +94,15 @@ func check(t *testing.T, node Node, want map[string]float64) {
 	got := map[string]float64{}
 	for _, line := range matches(`(?m)^(\w.*)`, get(t, node)) {
 		key, text, _ := strings.Cut(line, "} ")
-		before, after, labelled := strings.Cut(key, fmt.Sprintf(`name=%q,scope="main"`, node.Name))
-		name, _, _ := strings.Cut(before, "{")
-		value, err := strconv.ParseFloat(text, 64)
-		if must(t, err); !labelled || strings.HasPrefix(name, "patroni_") && before+after != name+"{" {
+		name, list, _ := strings.Cut(key, "{")
+		labels := strings.Split(list, ",")
+		rest := slices.DeleteFunc(slices.Clone(labels), func(l string) bool { return l == `scope="main"` || l == fmt.Sprintf("name=%q", node.Name) })
+		if len(labels) != len(rest)+2 || strings.HasPrefix(name, "patroni_") && len(rest) > 0 {
 			t.Errorf("wrong labels: %s", line)
 		}
-		got[name+after] = value
+		value, err := strconv.ParseFloat(text, 64)
+		must(t, err)
+		got[strings.Join(append([]string{name}, rest...), ",")] = value
 	}
 	for name, value := range want {
 		if have, ok := got[name]; ok != (value != absent) || ok && have != value {
@@ -115,7 +119,7 @@ func TestSamples(t *testing.T) {
 		want  samples
 	}{
 		{"a standby", func(*ha.Observation, *ha.Report) {}, samples{
-			"patroni_version": 40102, "patroni_primary": 0, "patroni_replica": 1, "patroni_sync_standby": 0, "patroni_postgres_running": 1,
+			"patroni_version": versionNumber(ha.PatroniVersion), "patroni_primary": 0, "patroni_replica": 1, "patroni_sync_standby": 0, "patroni_postgres_running": 1,
 			"patroni_postgres_state": 5, "patroni_postgres_streaming": 1, "patroni_postgres_in_archive_recovery": 0,
 			"patroni_postgres_server_version": 150004, "patroni_postgres_timeline": 2, "patroni_postmaster_start_time": 1000.5,
 			"patroni_xlog_location": 0, "patroni_xlog_received_location": 4900, "patroni_xlog_replayed_location": 4500,
@@ -177,6 +181,20 @@ func TestSamples(t *testing.T) {
 			row.story(o, &own)
 			check(t, nodeOf(o, own), row.want)
 		})
+	}
+}
+
+func TestProxyPorts(t *testing.T) {
+	check(t, nodeOf(standby()), map[string]float64{
+		`pgha_proxy_clients,port="primary"`: 9, `pgha_proxy_held_clients,port="primary"`: 2, `pgha_proxy_max_clients,port="primary"`: 100,
+		`pgha_proxy_sessions_total,port="primary"`: 50, `pgha_proxy_clients,port="replicas"`: absent,
+		`pgha_proxy_refused_total,port="primary",reason="max_clients"`: 3, `pgha_proxy_refused_total,port="primary",reason="hold"`: 4,
+	})
+}
+
+func TestVersionNumber(t *testing.T) {
+	if got := versionNumber("4.1.12"); got != 40112 {
+		t.Errorf("got %v", got)
 	}
 }
 

@@ -15,7 +15,7 @@ import (
 func patroniFamilies() []family {
 	all := []family{{
 		name: "patroni_version", help: "The version of Patroni whose API pgha has, as two digits for each part.",
-		value: func(s *scrape) float64 { return versionNumber(s.PatroniVersion) },
+		value: func(*scrape) float64 { return versionNumber(ha.PatroniVersion) },
 	}, {
 		name: "patroni_primary", help: "1 if the server runs as a primary, or this member has the lease.",
 		// A former primary that is stopped has the role until it is rewound, and is no second one.

@@ -71,9 +71,9 @@ func alerts(t *testing.T) []string {
 func checkNames(t *testing.T, query string) {
 	t.Helper()
 	// Labels, ranges, functions and operators go. The words that are left are metrics.
-	rest := regexp.MustCompile(`\{[^}]*\}|\[[^]]*\]|\b(by|on|ignoring|group_left) \([^)]*\)`).ReplaceAllString(query, "(")
+	rest := regexp.MustCompile(`\{[^}]*\}|\[[^]]*\]|\b(by|on|ignoring|group_left) \([^)]*\)`).ReplaceAllString(query, " ")
 	rest = regexp.MustCompile(`\b(and|or|unless|offset|Inf)\b`).ReplaceAllString(rest, "+")
-	rest = regexp.MustCompile(`\b(sum|min|max|count) \(|\b(sum|min|max|count|rate|min_over_time|max_over_time)\(`).ReplaceAllString(rest, "(")
+	rest = regexp.MustCompile(`\w+ *\(`).ReplaceAllString(rest, "(")
 	names := matches(`\b([a-zA-Z_:][\w:]*)`, rest)
 	if len(names) == 0 {
 		t.Errorf("no metric in %q", query)
