@@ -143,13 +143,14 @@ func (s *Server) parameters(c Config) map[string]string {
 
 func hbaLines(settings config.Settings) []string {
 	// From any address: members move, and may have several. The passwords are random.
+	// As a database, "all" does not cover replication connections.
 	return append([]string{
 		"local postgres " + agentRole + " peer map=pgha",
-		"host all " + agentRole + " all reject",
+		"host all,replication " + agentRole + " all reject",
 		"host replication " + replicationRole + " all scram-sha-256",
 		"host all " + replicationRole + " all reject",
 		"host postgres " + rewindRole + " all scram-sha-256",
-		"host all " + rewindRole + " all reject",
+		"host all,replication " + rewindRole + " all reject",
 	}, settings.HBA...)
 }
 
