@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -17,6 +18,7 @@ import (
 	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/ha/agent"
 	"github.com/pgha/pgha/postgres"
+	"github.com/pgha/pgha/transport/vip"
 )
 
 func checkCommand() *cli.Command {
@@ -74,11 +76,32 @@ func checkHost(c *cli.Context) error {
 			}
 		}
 	}
+	if v := node.VIP; v.Address != "" {
+		finding("virtual IP", v.Address+" on "+v.Interface, usableVIP(v))
+		finding("capabilities", "CAP_NET_ADMIN and CAP_NET_RAW", checkCapabilities())
+	}
 	if os.Geteuid() == 0 {
 		fmt.Fprintln(c.App.Writer, "note  root may do anything: to check permissions, run this as the agent's user")
 	}
 	if problems > 0 {
 		return usagef("%d of the checks failed", problems)
+	}
+	return nil
+}
+
+func usableVIP(v config.VIP) error {
+	address, err := vip.New(v.Address, v.Interface)
+	if err != nil {
+		return err
+	}
+	sight, err := address.Look()
+	return cmp.Or(err, sight.Foreign, address.Usable())
+}
+
+// checkCapabilities can only judge this process, which systemd has not started.
+func checkCapabilities() error {
+	if err := vip.Permitted(); err != nil {
+		return fmt.Errorf("%w. If the unit grants them, check with `systemd-run --pipe --uid=%d -p 'AmbientCapabilities=CAP_NET_ADMIN CAP_NET_RAW' pgha config check`", err, os.Geteuid())
 	}
 	return nil
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/ha/agent"
 	"github.com/pgha/pgha/postgres/guard"
+	"github.com/pgha/pgha/transport/vip"
 )
 
 func runCommand() *cli.Command {
@@ -27,7 +28,13 @@ func runCommand() *cli.Command {
 func guardCommand() *cli.Command {
 	return &cli.Command{
 		Name: "guard", Hidden: true, Usage: "the fence; the agent starts it", ArgsUsage: "STATE_DIR", Before: argumentCount(1, 1),
-		Action: func(c *cli.Context) error { return guard.Run(c.Args().First()) },
+		Action: func(c *cli.Context) error {
+			// File capabilities come back with every exec of this binary.
+			if err := vip.Renounce(); err != nil {
+				return err
+			}
+			return guard.Run(c.Args().First())
+		},
 	}
 }
 
@@ -44,6 +51,9 @@ func run(c *cli.Context) error {
 
 	if os.Geteuid() == 0 {
 		return usagef("the agent does not run as root, and neither does PostgreSQL: run it as the owner of the data, such as with `sudo -u postgres pgha run`")
+	}
+	if err := vip.Withhold(); err != nil {
+		return err
 	}
 	node, secrets, err := loadNodeAndSecrets(c)
 	if err != nil {
@@ -79,6 +89,9 @@ func run(c *cli.Context) error {
 		return err
 	}
 	log.Info("restarting the agent; PostgreSQL keeps running")
+	if err := vip.PassOn(); err != nil {
+		log.Warn("the next agent may lack the capabilities for the virtual IP", "error", err)
+	}
 	output.Flush()
 	return fmt.Errorf("restart %s: %w", binary, syscall.Exec(binary, os.Args, os.Environ()))
 }
