@@ -25,6 +25,7 @@ type Observation struct {
 	Peers map[string]Peer
 	Heard Heard
 	Lease Lease
+	VIP   VIP
 
 	Server Server
 	Data   facts.Data

@@ -13,6 +13,8 @@ type Tenure struct {
 	NextAt uint64 `json:"next_at,omitempty"`
 	// Unfenced has the guard keep the epoch with no deadline.
 	Unfenced bool `json:"unfenced,omitempty"`
+	// VIP is true once the epoch may have the virtual IP.
+	VIP bool `json:"vip,omitempty"`
 }
 
 // resignation is a tenure that has ended, and is not yet cleared away.
@@ -109,8 +111,8 @@ func (d *decision) finishResigning() bool {
 		return true
 	}
 	// The release needs no more of the server, so without a quorum the member
-	// moves on and comes back read-only.
-	if d.Server.Seen && !d.writable() || !d.Server.Up {
+	// moves on and comes back read-only. It also says that the virtual IP is gone.
+	if (d.Server.Seen && !d.writable() || !d.Server.Up) && d.VIP.Until == 0 {
 		r.release.Expect = d.expect()
 		d.propose(r.release)
 	}
@@ -123,7 +125,7 @@ func (d *decision) finishResigning() bool {
 func (d *decision) keepElectorate() {
 	t := &d.tenure
 	if t.Next != nil {
-		if armed := d.Lease.Tenure; armed.Next != nil && armed.NextAt == t.NextAt {
+		if armed := d.Lease.Tenure; armed.Next != nil && armed.NextAt == t.NextAt && d.vipWithinLease() {
 			d.propose(raftfsm.SetElectorate{Expect: d.expect(), Electorate: *t.Next})
 		}
 		return

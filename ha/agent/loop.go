@@ -18,6 +18,7 @@ func restingInterval(ttl time.Duration) time.Duration { return min(lease.Interva
 func (m *member) loop() error {
 	defer context.AfterFunc(m.ctx, m.wakeup.send)()
 	var memory ha.Memory
+	var vipMemory ha.VIPMemory
 	var reason string
 	var changed lease.Instant
 	restarting := false
@@ -25,6 +26,8 @@ func (m *member) loop() error {
 		o := m.observe()
 		var plan ha.Plan
 		plan, memory = ha.Decide(o, memory)
+		plan, vipMemory = ha.DecideVIP(o, plan, vipMemory)
+		m.vip.follow(vipMemory.Epoch(), o)
 		last := m.latest.Swap(&view{o, plan.Report})
 		if last == nil {
 			m.serve()
@@ -87,6 +90,7 @@ func (m *member) observe() ha.Observation {
 		m.server.SetMajor(o.State.Cluster.Major)
 		o.Server.CanFallBack = m.setup.lastGood.differ(o.State.Settings)
 	}
+	o.VIP = m.vip.observe()
 	o.Peers = m.peers.snapshot(m.gossip.Alive)
 	o.Heard, o.Lease.Acks = m.keeper.observe(o.State.Lock.Epoch)
 	o.Now, o.Wall = now(), time.Now()

@@ -39,6 +39,8 @@ type member struct {
 	server *postgres.Server
 	watch  *watch
 	setup  setup
+	// vip is nil without [vip].
+	vip *virtualIP
 
 	// admitting is held while a member is added.
 	admitting sync.Mutex
@@ -96,6 +98,9 @@ func (a *agent) runMember() error {
 		go m.tidy()
 		go m.keepPasswords()
 	}
+	if m.vip != nil {
+		go m.vip.run()
+	}
 	a.Log.Info("running", "name", a.Node.Name, "id", m.id, "cluster", state.Cluster.Name)
 	if err = m.loop(); err != nil {
 		return err
@@ -103,6 +108,7 @@ func (a *agent) runMember() error {
 
 	stop()
 	workers.Wait()
+	m.vip.wait()
 	a.port.Handle(transport.Calls, nil)
 	if m.watch != nil {
 		m.watch.close()
@@ -142,6 +148,9 @@ func (m *member) open(state *raftfsm.State) (err error) {
 	if !m.Node.Witness {
 		m.server = postgres.New(m.Node, state.Cluster.Major)
 		m.watch = newWatch(m)
+		if m.vip, err = newVirtualIP(m); err != nil {
+			return err
+		}
 		if err := readVersioned(m.path(lastGoodFile), &m.setup.lastGood); err != nil {
 			m.Log.Warn("there is no configuration to fall back on", "error", err)
 		}
