@@ -20,6 +20,7 @@ import (
 	"github.com/pgha/pgha/postgres/guard"
 	"github.com/pgha/pgha/raftfsm"
 	"github.com/pgha/pgha/transport"
+	"github.com/pgha/pgha/transport/api"
 	"github.com/pgha/pgha/transport/rpc"
 )
 
@@ -74,6 +75,8 @@ type agent struct {
 	// decided is sent after every decision, and when the node leaves its cluster.
 	decided signal
 	proxies proxies
+	// api is nil until its port is open.
+	api atomic.Pointer[api.Server]
 }
 
 // Run is the agent. When ctx ends it hands the primary role over, stops the

@@ -21,6 +21,7 @@ func (a *agent) openAPI(ctx context.Context) error {
 		Listen: a.Node.API.Listen, Address: a.Node.APIAddress(), Access: access,
 		Agent: apiAgent{a}, Version: a.Version, Log: a.Log,
 	})
+	a.api.Store(server)
 	return server.Start(ctx)
 }
 

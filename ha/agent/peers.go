@@ -122,6 +122,7 @@ func (m *member) tellPeers(o ha.Observation, plan ha.Plan) {
 		m.gossip.SetMembers(addresses, o.State.Departed)
 	}
 
+	plan.Report.API = m.api.Load().URL()
 	due := restingInterval(o.State.Settings.TTL) * 3 / 4
 	if plan.Eager {
 		due = min(due, 3*eagerInterval)

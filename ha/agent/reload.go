@@ -55,9 +55,13 @@ func (m *member) serveReload(ctx context.Context, order Order, progress func(str
 	return Outcome{true, message}, err
 }
 
-// reload takes the secrets and the node file's tags and hooks, and has PostgreSQL read its own files.
+// reload takes the secrets, the API's credentials and the node file's tags and hooks, and has PostgreSQL read its own files.
 func (a *agent) reload(ctx context.Context) (string, error) {
 	node, err := config.Load(a.Node.Path)
+	var access config.APIAccess
+	if err == nil {
+		access, err = node.API.ReadAccess()
+	}
 	m, rotated := a.member.Load(), ""
 	if err == nil && m != nil {
 		rotated, err = m.rotateSecrets(ctx, node.SecretFile)
@@ -68,6 +72,9 @@ func (a *agent) reload(ctx context.Context) (string, error) {
 		return "", fmt.Errorf("%s keeps its configuration: %w", a.Node.Name, err)
 	}
 	a.tags.Store(&node.Tags)
+	if server := a.api.Load(); server != nil {
+		server.SetAccess(access)
+	}
 	if m != nil {
 		m.setup.reloadDue.Store(true)
 	}
@@ -78,8 +85,9 @@ func (a *agent) reload(ctx context.Context) (string, error) {
 	message := a.Node.Name + " reloaded" + rotated
 	rest, running := node, a.Node
 	rest.Tags, rest.Hooks, rest.Bootstrap, rest.SecretFile = running.Tags, running.Hooks, running.Bootstrap, running.SecretFile
+	rest.API, running.API = config.API{Listen: rest.API.Listen}, config.API{Listen: running.API.Listen}
 	if !reflect.DeepEqual(rest, running) {
-		message += "; the changes to its node file other than tags and hooks need a restart of the agent (SIGUSR2)"
+		message += "; the changes to its node file other than tags, hooks and who may use the API need a restart of the agent (SIGUSR2)"
 	}
 	return message, nil
 }
