@@ -89,6 +89,8 @@ func (d *decision) bar(c contact, target wal.Position) string {
 		return c.Unfit
 	case d.State.Forced(c.ID):
 		return ""
+	case c.Vetoed != "":
+		return c.Vetoed
 	case c.ID == d.State.Primary.ID && d.State.Primary.Reserved != 0:
 		// Its record may have landed late, after it had streamed on. It makes a new one.
 	case !history.Has(timeline) && timeline != d.State.Primary.Reserved:

@@ -28,6 +28,8 @@ func (d *decision) handoverBar(m raftfsm.Member) string {
 		return "is shutting down"
 	case r.Unfit != "":
 		return r.Unfit
+	case r.Vetoed != "":
+		return r.Vetoed
 	case m.Leaving:
 		return "is leaving"
 	case m.Tags.NoFailover:
@@ -144,6 +146,8 @@ func (d *decision) planFailover(m raftfsm.Member, t raftfsm.Transfer, risks []st
 		return t, "", fmt.Errorf("%s is not reachable", m.Name)
 	case r.Unfit != "":
 		return t, "", fmt.Errorf("%s %s, so not even --force can promote it", m.Name, r.Unfit)
+	case r.Vetoed != "" && !t.Force:
+		return t, "", fmt.Errorf("%s %s", m.Name, r.Vetoed)
 	case !slices.Contains(d.State.Lock.Electorate.Data, m.ID):
 		return t, "", fmt.Errorf("%s has not been admitted by a primary yet, so not even --force can promote it", m.Name)
 	}
