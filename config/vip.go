@@ -38,10 +38,12 @@ func (n *Node) completeVIP() error {
 		return nil
 	}
 	ip := netip.MustParsePrefix(n.VIP.Address).Addr()
-	for _, own := range [][2]string{
-		{"advertise", n.Advertise}, {"listen", n.Listen}, {"api.listen", n.API.Listen},
-		{"proxy.primary", n.Proxy.Primary}, {"proxy.replicas", n.Proxy.Replicas},
-	} {
+	own := [][2]string{{"advertise", n.Advertise}, {"listen", n.Listen}, {"api.listen", n.API.Listen}}
+	// The proxy can listen there before the address arrives, but it never does on a witness.
+	if n.Witness {
+		own = append(own, [2]string{"proxy.primary", n.Proxy.Primary}, [2]string{"proxy.replicas", n.Proxy.Replicas})
+	}
+	for _, own := range own {
 		if host, _, _ := splitAddress(own[1]); host == ip.String() {
 			return blame("name the same address, but the virtual IP is only on the primary's host; give it an address that no host has", "vip.address", own[0])
 		}

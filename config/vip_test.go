@@ -12,6 +12,7 @@ func withVIP(address, more string) string {
 func TestPostgresListensOnTheVIP(t *testing.T) {
 	for _, c := range []struct{ address, more, listen string }{
 		{"192.0.2.100/24", "", "*"},
+		{"192.0.2.100/24", `proxy.replicas = "192.0.2.100:6433"`, "*"},
 		{"192.0.2.0/32", `postgres.listen = "0.0.0.0"`, "0.0.0.0"},
 		{"2001:db8::100/64", `postgres.listen = "192.0.2.11, ::"`, "192.0.2.11,::"},
 	} {
@@ -26,7 +27,7 @@ func TestPostgresListensOnTheVIP(t *testing.T) {
 func TestAVIPThatCannotWorkIsRefused(t *testing.T) {
 	for _, c := range []struct{ address, more, want string }{
 		{"192.0.2.11/24", "", "vip.address and advertise name the same address"},
-		{"192.0.2.100/24", `proxy.primary = "192.0.2.100:6432"`, "vip.address and proxy.primary"},
+		{"192.0.2.100/24", `proxy.primary = "192.0.2.100:6432"` + "\nwitness = true", "vip.address and proxy.primary"},
 		{"192.0.2.100/24", `postgres.listen = "192.0.2.11"`, `put "0.0.0.0" in it`},
 		{"192.0.2.100/24", `postgres.listen = "192.0.2.11,192.0.2.100"`, "leave postgres.listen out"},
 		{"2001:db8::100/64", `postgres.listen = "0.0.0.0"`, `put "::" in it`},

@@ -48,8 +48,12 @@ func checkHost(c *cli.Context) error {
 	finding("cluster port", node.Listen, usablePort(node.Listen, running, "tcp", "udp"))
 
 	for _, port := range [][2]string{{"api.listen", node.API.Listen}, {"proxy.primary", node.Proxy.Primary}, {"proxy.replicas", node.Proxy.Replicas}} {
-		if port[1] != "" {
-			finding(port[0], port[1], usablePort(port[1], running, "tcp"))
+		if address := port[1]; address != "" {
+			if node.OnVIP(address) { // which this host need not have now
+				_, number, _ := net.SplitHostPort(address)
+				address = ":" + number
+			}
+			finding(port[0], port[1], usablePort(address, running, "tcp"))
 		}
 	}
 
