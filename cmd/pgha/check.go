@@ -57,6 +57,11 @@ func checkHost(c *cli.Context) error {
 		}
 	}
 
+	if api := node.API; api.PasswordFile != "" || api.CertFile != "" {
+		_, err := api.ReadAccess()
+		finding("api", "its password and certificates can be read", err)
+	}
+
 	if pg := node.Postgres; !node.Witness {
 		server := postgres.New(node, 0)
 		dir, major, err := server.CheckBinaries()
