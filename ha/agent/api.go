@@ -19,7 +19,7 @@ func (a *agent) openAPI(ctx context.Context) error {
 	}
 	server := api.New(api.Options{
 		Listen: a.Node.API.Listen, Address: a.Node.APIAddress(), Access: access,
-		Agent: apiAgent{a}, Version: a.Version, Log: a.Log,
+		Agent: apiAgent{a}, Metrics: api.Metrics(a.measure), Version: a.Version, Log: a.Log,
 	})
 	a.api.Store(server)
 	return server.Start(ctx)
