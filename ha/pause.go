@@ -21,6 +21,8 @@ func (d *decision) keepFenceRecord() {
 	case d.Self.Witness || listed == d.State.Paused || d.Removed:
 	case !listed:
 		d.propose(raftfsm.Unfence{Expect: d.expect()})
+	case !d.vipWithinLease():
+		// The virtual IP still has the lifetime of the pause, which no successor could wait out.
 	case d.holding():
 		// It stays listed until its server is recorded, since only then may it be adopted.
 		if d.leased() && !d.Lease.Tenure.Unfenced && d.State.Lock.Served && d.ownData() {

@@ -144,6 +144,7 @@ func TestWhatWaitsForTheVIPToGo(t *testing.T) {
 		story   func(*scene)
 	}{
 		{raftfsm.Release{}, resigns},
+		{raftfsm.Refence{}, func(s *scene) { s.State.Unfenced, s.VIP.Until = []string{"n1"}, s.Now.Add(vipInPause) }},
 		{raftfsm.SetElectorate{}, func(s *scene) {
 			s.memory.tenure.Next, s.memory.tenure.NextAt = &lease.Electorate{}, s.State.Revision
 			s.Lease.Tenure, s.VIP.Until = s.memory.tenure, s.Lease.Until+1

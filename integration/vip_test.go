@@ -82,26 +82,34 @@ func writeThrough(t *testing.T, c *lab.Cluster, v *lab.VIP) (reaches func(*lab.N
 	}
 }
 
+func waitInAgentLog(c *lab.Cluster, n *lab.Node, phrase string, times int) {
+	c.Eventually(fmt.Sprintf("%s has logged %s %d times", n, phrase, times), func() error {
+		if count := strings.Count(n.AgentLog(), phrase); count < times {
+			return fmt.Errorf("it has %d times", count)
+		}
+		return nil
+	})
+}
+
 var capabilitySets = regexp.MustCompile(`Cap(Inh|Prm|Eff|Amb):\s*([0-9a-f]+)`)
 
-// checkOnlyAgentIsCapable looks at every thread of every other process.
+// checkOnlyAgentIsCapable looks at every thread on the host.
 func checkOnlyAgentIsCapable(t *testing.T, n *lab.Node) {
 	t.Helper()
 	agent, postmaster, guard := n.AgentPID(), n.PostmasterPID(), n.GuardPID()
 	seen := map[int]bool{}
 	for _, pid := range n.Processes() {
-		program, _ := os.Readlink(fmt.Sprintf("/proc/%d/exe", pid))
-		// A child that has not reached its exec is still a copy of the agent.
-		if pid != agent && pid != guard && program == n.Binary {
-			continue
-		}
 		for _, path := range glob(t, fmt.Sprintf("/proc/%d/task/*/status", pid)) {
 			status, _ := os.ReadFile(path) // The thread may have ended.
+			// A passing child may not have finished its exec. What it inherits shows in the agent's threads.
+			if pid != guard && strings.Contains(string(status), fmt.Sprintf("PPid:\t%d\n", agent)) {
+				continue
+			}
 			for _, set := range capabilitySets.FindAllStringSubmatch(string(status), -1) {
 				seen[pid] = true
 				bits, _ := strconv.ParseUint(set[2], 16, 64)
 				if wanted := pid == agent && (set[1] == "Prm" || set[1] == "Eff"); (bits != 0) != wanted {
-					t.Errorf("%s, of %s: %s", path, program, set[0])
+					t.Errorf("%s: %s", path, set[0])
 				}
 			}
 		}
@@ -113,7 +121,19 @@ func checkOnlyAgentIsCapable(t *testing.T, n *lab.Node) {
 
 func TestVirtualIPFollowsThePrimary(t *testing.T) {
 	t.Parallel()
-	c, v := startWithVIP(t, lab.Options{Capabilities: lab.NetCapabilities}, (*lab.Node).SpareIPv4, func(*lab.Cluster) {})
+	c, v := startWithVIP(t, lab.Options{Capabilities: lab.NetCapabilities}, (*lab.Node).SpareIPv4, func(c *lab.Cluster) {
+		t.Log("a node in no cluster removes what an earlier agent left")
+		n := c.Nodes[1]
+		n.IP(fmt.Sprintf("addr add %s/32 dev eth0 valid_lft 86400 preferred_lft 0", n.SpareIPv4().Addr()))
+		n.StartAgent()
+		c.Eventually("the address is gone", func() error {
+			if a := n.Address(n.SpareIPv4().Addr()); a != nil {
+				return fmt.Errorf("it is %#v", a)
+			}
+			return nil
+		})
+		stopAgent(t, n)
+	})
 	reaches := writeThrough(t, c, v)
 	primary := c.WaitHealthy()
 	other := func() *lab.Node { return c.Except(primary)[0] }
@@ -140,7 +160,7 @@ func TestVirtualIPFollowsThePrimary(t *testing.T) {
 	primary = c.WaitHealthy()
 	primary.PowerOff()
 	reaches(other())
-	if v.Arrivals() < 5 {
+	if v.Arrivals() < 6 {
 		t.Errorf("the watcher saw the address arrive only %d times", v.Arrivals())
 	}
 }
@@ -165,6 +185,13 @@ func TestVirtualIPv6WithFileCapabilities(t *testing.T) {
 	reaches(primary)
 	checkOnlyAgentIsCapable(t, primary)
 
+	t.Log("an upgrade keeps them, though the new file has none")
+	standby := other()
+	standby.ReplaceBinary()
+	standby.Signal(syscall.SIGUSR2, standby.AgentPID())
+	waitInAgentLog(c, standby, "msg=running", 2)
+	grantByFile(t, standby)
+	primary = c.WaitHealthy()
 	primary.Pgha("switchover", "--yes").Succeeds()
 	reaches(other())
 
@@ -175,7 +202,16 @@ func TestVirtualIPv6WithFileCapabilities(t *testing.T) {
 	reaches(other())
 	primary.StartAgent()
 
+	t.Log("an agent that was away at the resume removes the address of the pause")
 	primary = c.WaitHealthy()
+	v.WaitOn(primary)
+	primary.Pgha("pause").Succeeds()
+	killAgentAndGuard(primary)
+	other().Pgha("resume").Succeeds()
+	primary.StartAgent()
+	primary = c.WaitHealthy()
+	reaches(primary)
+
 	primary.PowerOff()
 	reaches(other())
 }
@@ -218,16 +254,12 @@ func TestVirtualIPThroughMaintenance(t *testing.T) {
 	}
 
 	t.Log("a restarted agent carries on, and an upgraded one keeps its capabilities")
+	waitInAgentLog(c, n1, `"has the virtual IP"`, 1)
 	restart(n1)
-	c.WaitHealthy()
+	waitInAgentLog(c, n1, `"has the virtual IP"`, 2)
 	n1.ReplaceBinary()
 	n1.Signal(syscall.SIGUSR2, n1.AgentPID())
-	c.Eventually("the third agent has the address", func() error {
-		if count := strings.Count(n1.AgentLog(), `"has the virtual IP"`); count < 3 {
-			return fmt.Errorf("%d have", count)
-		}
-		return nil
-	})
+	waitInAgentLog(c, n1, `"has the virtual IP"`, 3)
 	checkOnlyAgentIsCapable(t, n1)
 	stillConnected()
 

@@ -128,6 +128,7 @@ func (a *agent) live() error {
 	for a.ctx.Err() == nil {
 		if !a.record.isMember() {
 			a.port.Become(transport.Identity{Node: a.record.get().ID}, nil)
+			a.dropVIP()
 			if err := a.record.whyOutside(); err.cause != "" {
 				a.Log.Error(err.cause)
 			} else {
