@@ -174,11 +174,6 @@ func (c *client) relay(up upstream) {
 func (c *client) watchHangUp(ctx context.Context, gone func()) {
 	raw, err := c.conn.SyscallConn()
 	for err == nil {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(hangUpInterval):
-		}
 		poll := []unix.PollFd{{Events: unix.POLLRDHUP}}
 		err = raw.Control(func(fd uintptr) {
 			poll[0].Fd = int32(fd)
@@ -186,6 +181,11 @@ func (c *client) watchHangUp(ctx context.Context, gone func()) {
 		})
 		if poll[0].Revents != 0 {
 			break
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(hangUpInterval):
 		}
 	}
 	gone()

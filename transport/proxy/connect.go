@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -45,7 +46,7 @@ func (c *client) connect() (upstream, error) {
 	p, began := c.port, time.Now()
 	present, gone := context.WithCancel(p.ctx)
 	defer gone()
-	go c.watchHangUp(present, gone)
+	defer time.AfterFunc(hangUpInterval, func() { c.watchHangUp(present, gone) }).Stop()
 	ctx, stop := context.WithTimeout(present, p.config.Hold)
 	defer stop()
 
@@ -147,7 +148,8 @@ func (c *client) introduce(server net.Conn, t Targets) ([]byte, error) {
 
 // welcome reads the answer to a startup packet, and fails if the client had better try again.
 func welcome(server net.Conn, t Targets) ([]byte, error) {
-	switch g, err := readGreeting(server); {
+	r := bufio.NewReaderSize(server, 1024)
+	switch g, err := readGreeting(r); {
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 		return nil, errors.New("it hung up")
 	case err != nil:
@@ -159,7 +161,8 @@ func welcome(server net.Conn, t Targets) ([]byte, error) {
 	case t.ReadOnly && g.role == "off":
 		return nil, errors.New("it is a primary")
 	default:
-		return g.data, nil
+		ahead, _ := r.Peek(r.Buffered())
+		return append(g.data, ahead...), nil
 	}
 }
 
