@@ -30,6 +30,7 @@ type Memory struct {
 	outage      outage
 	runs        runs
 	owed        owed
+	hooks       hooks
 	// ownLag is as of the probe at lagAt.
 	ownLag int64
 	lagAt  lease.Instant
@@ -46,6 +47,9 @@ type decision struct {
 	own      Report
 	oldWaits map[string]lease.Instant
 	proposed bool
+	// awaited is the hook that holds this decision up, and meansToStop is set if it has asked for before_stop.
+	awaited     call
+	meansToStop bool
 }
 
 // Decide returns what to do now, and the Memory for the next call.
@@ -58,6 +62,7 @@ func Decide(o Observation, memory Memory) (Plan, Memory) {
 	d.countRuns()
 	d.reviewTenure()
 	d.own = d.describe()
+	d.own.Vetoed = d.restAfterVeto()
 	d.timeOutage()
 	d.keepFenceRecord()
 
@@ -87,6 +92,7 @@ func Decide(o Observation, memory Memory) (Plan, Memory) {
 	d.keepOwnRecord()
 	d.expireTransfer()
 	d.runSchedule()
+	d.keepHooks()
 
 	if d.holding() {
 		tenure := d.tenure

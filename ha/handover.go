@@ -60,6 +60,7 @@ func (d *decision) handOver() bool {
 		d.say("makes a checkpoint, to hand over to %s: %s", name, h.cause)
 	case !h.stopping && !regardless && d.handoverBar(record) != "":
 		return fail(d.handoverBar(record))
+	case !h.stopping && d.awaitBeforeStop():
 	case d.Server.Up:
 		h.stopping = true
 		d.oweStart()
@@ -89,6 +90,9 @@ func (d *decision) handOver() bool {
 // stopPrimary is a fast shutdown that, once the shutdown checkpoint is written
 // and nobody needs more, waits for nothing: not the archiver, not a dead standby.
 func (d *decision) stopPrimary(candidate string, done bool) {
+	if d.awaitBeforeStop() {
+		return
+	}
 	// The shutdown checkpoint waits for every WAL sender, and one whose socket
 	// is full does not notice. Its standby gets the rest from the next primary.
 	const socketBuffer = 64 << 10

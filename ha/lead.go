@@ -30,6 +30,7 @@ func (d *decision) lead() {
 		if d.waited("lease", 3*d.ttl()) {
 			d.giveUp("a majority did not ack its epoch")
 		}
+	case d.heedVeto():
 	case d.unwell() != "" && !paused:
 		d.giveUp(d.unwell())
 	case d.handOver():
@@ -63,7 +64,7 @@ func (d *decision) failIfSlow() bool {
 	}
 	limit := ProbeTimeout(d.State.Settings)
 	switch {
-	case d.State.Paused:
+	case d.State.Paused || d.running(d.hooks.prePromote.call): // which has a timeout of its own
 		return false
 	case d.takeover.crashed:
 		limit = d.State.Settings.PrimaryStartTimeout
@@ -97,6 +98,7 @@ func (d *decision) startToLead() {
 	case d.State.Lock.Served:
 		d.say("holds the lease, and restarts PostgreSQL in place")
 		d.start(true)
+	case d.awaitPrePromote():
 	default:
 		d.say("holds the lease, and starts PostgreSQL")
 		d.start(true)

@@ -1,6 +1,7 @@
 package ha
 
 import (
+	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/ha/lease"
 	"github.com/pgha/pgha/postgres/wal"
 	"github.com/pgha/pgha/raftfsm"
@@ -91,6 +92,16 @@ type (
 	// HandLeadership makes another voter the Raft leader.
 	HandLeadership struct{ To raftfsm.Node }
 
+	// RunHook runs a hook in place of any that its lane is running. The lane's Job then has the Key.
+	RunHook struct {
+		Lane      JobKind
+		Name      config.HookName
+		Key       string
+		Args, Env []string
+	}
+	// EndHook kills the hook that a lane is running.
+	EndHook struct{ Lane JobKind }
+
 	// Note adds an event about this member to the cluster's log.
 	Note struct{ Kind, Message string }
 	// Exit ends this node's run as a member.
@@ -114,5 +125,7 @@ func (Propose) action()        {}
 func (AddPeer) action()        {}
 func (RemovePeer) action()     {}
 func (HandLeadership) action() {}
+func (RunHook) action()        {}
+func (EndHook) action()        {}
 func (Note) action()           {}
 func (Exit) action()           {}

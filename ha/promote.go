@@ -58,7 +58,7 @@ func (d *decision) promote() {
 		// pinned, it would fetch that history from the archive again.
 		d.takeover.pinned = true
 		d.say("restarting PostgreSQL, which aims for a timeline that it never reached")
-		d.stop(false)
+		d.stopNow(false)
 	case reserved && p.Reserved > d.Data.Position.Timeline+1 && !d.Server.Answers && !d.takeover.pinned:
 		// Skipping a number takes a placeholder, which a server that is still
 		// starting would take for the timeline to recover on.
@@ -78,6 +78,7 @@ func (d *decision) promote() {
 		d.say("has lost WAL that it had when it was chosen, and waits for a member that has it up to %s; to go on without, run `pgha failover --candidate %s --force`",
 			p.Position.LSN, d.Self.Name)
 	case d.awaitOverlap() || d.awaitUnfencedPrimary():
+	case d.awaitPrePromote():
 	default:
 		d.say("holds the lease, and records itself as the primary")
 		d.propose(raftfsm.Promote{

@@ -97,8 +97,13 @@ func (d *decision) start(writable bool) {
 	d.do(Start{Writable: writable, OwnTimeline: d.takeover.pinned, CheckLimits: suspect && !writable})
 }
 
-// stop stops the server, and reports whether it is down.
+// stop stops the server, and reports whether it is down. A fast shutdown is a planned one.
 func (d *decision) stop(immediate bool) bool {
+	return (immediate || !d.awaitBeforeStop()) && d.stopNow(immediate)
+}
+
+// stopNow is stop without before_stop.
+func (d *decision) stopNow(immediate bool) bool {
 	if !d.Server.Up {
 		return true
 	}

@@ -47,7 +47,7 @@ func (d *decision) exitIfAsked() {
 	if _, ok := d.nextRaftLeader(); ok && d.Stopping && !d.waited("raft handover", time.Second) {
 		return
 	}
-	if d.Stopping || d.Removed {
+	if (d.Stopping || d.Removed) && !d.awaitFarewell() {
 		d.do(Exit{})
 	}
 }

@@ -5,9 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
+	"strings"
 	"time"
 
+	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/ha"
+	"github.com/pgha/pgha/ha/agent/internal/script"
 	"github.com/pgha/pgha/raftfsm"
 )
 
@@ -67,6 +71,10 @@ func (m *member) act(o ha.Observation, plan ha.Plan) (exit bool) {
 			m.throughRaft(ha.JobVoters, func(ctx context.Context) error { return m.store.RemovePeer(ctx, a.ID) })
 		case ha.HandLeadership:
 			m.throughRaft(ha.JobVoters, func(ctx context.Context) error { return m.store.HandLeadership(ctx, a.To) })
+		case ha.RunHook:
+			m.runHook(o.Hooks[a.Name], a)
+		case ha.EndHook:
+			m.jobs.cancel(a.Lane)
 		case ha.Note:
 			m.note(a.Kind, a.Message)
 		case ha.Exit:
@@ -76,6 +84,32 @@ func (m *member) act(o ha.Observation, plan ha.Plan) (exit bool) {
 		}
 	}
 	return exit
+}
+
+func (m *member) runHook(hook config.Hook, call ha.RunHook) {
+	log, node := m.Log.With("hook", string(call.Name)), m.Node
+	run := script.Script{
+		Words: slices.Concat(hook.Command, call.Args), Timeout: hook.Timeout,
+		Env: append([]string{
+			"PGHA_HOOK=" + string(call.Name), "PGHA_NAME=" + node.Name, "PGHA_CLUSTER=" + node.Cluster, "PGHA_CONFIG=" + node.Path,
+		}, call.Env...),
+		Line: func(line string) { log.Info("a hook says", "output", line) },
+	}
+	m.jobs.replace(call.Lane, call.Key, func(ctx context.Context) error {
+		// The operator's own words stay out of the log: they may hold a password.
+		log.Info("a hook begins", "arguments", strings.Join(call.Args, " "))
+		began := time.Now()
+		err := run.Run(ctx)
+		switch took := time.Since(began).Round(time.Millisecond); {
+		case err == nil:
+			log.Info("a hook succeeded", "took", took)
+		case ctx.Err() != nil:
+			log.Info("a hook was ended, as it is out of date", "took", took)
+		default:
+			log.Warn("a hook failed", "took", took, "error", err)
+		}
+		return err
+	})
 }
 
 func (m *member) postmaster() int {

@@ -19,10 +19,15 @@ type jobs struct {
 	mu      sync.Mutex
 	state   map[ha.JobKind]ha.Job
 	cancels map[ha.JobKind]context.CancelFunc
+	// done is closed when the last job that replace started has ended.
+	done map[ha.JobKind]chan struct{}
 }
 
 func newJobs(ctx context.Context, wakeup signal, log *slog.Logger) *jobs {
-	return &jobs{ctx: ctx, wakeup: wakeup, log: log, state: map[ha.JobKind]ha.Job{}, cancels: map[ha.JobKind]context.CancelFunc{}}
+	return &jobs{
+		ctx: ctx, wakeup: wakeup, log: log,
+		state: map[ha.JobKind]ha.Job{}, cancels: map[ha.JobKind]context.CancelFunc{}, done: map[ha.JobKind]chan struct{}{},
+	}
 }
 
 // start does nothing if a job of that kind is running.
@@ -39,6 +44,39 @@ func (j *jobs) start(kind ha.JobKind, work func(ctx context.Context, progress fu
 	go func() {
 		defer cancel()
 		j.finish(kind, job.Began, work(ctx, func(text string) { j.update(kind, func(job *ha.Job) { job.Progress = text }) }))
+		j.wakeup.send()
+	}()
+}
+
+// replace cancels the job of that kind, and starts work once that one has
+// ended. The new job shows at once, under key. Its failure is work's to log.
+func (j *jobs) replace(kind ha.JobKind, key string, work func(ctx context.Context) error) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.state[kind].Key == key {
+		return
+	}
+	last, done := j.done[kind], make(chan struct{})
+	if last != nil {
+		j.cancels[kind]()
+	}
+	ctx, cancel := context.WithCancel(j.ctx)
+	j.state[kind], j.cancels[kind], j.done[kind] = ha.Job{Running: true, Began: now(), Key: key}, cancel, done
+	go func() {
+		defer close(done)
+		defer cancel()
+		if last != nil {
+			<-last
+		}
+		err := work(ctx)
+		j.update(kind, func(job *ha.Job) {
+			if job.Key != key {
+				return
+			}
+			if job.Running, job.Ended = false, now(); err != nil {
+				job.Err = err.Error()
+			}
+		})
 		j.wakeup.send()
 	}()
 }

@@ -102,6 +102,10 @@ func (a *agent) do(o *ha.Observation, action ha.Action) {
 		})
 	case ha.HandLeadership:
 		a.job(ha.JobVoters, func(done func(error)) { a.handLeadership(w.hostOf(action.To.ID), done) })
+	case ha.RunHook:
+		a.runHook(o, action)
+	case ha.EndHook:
+		a.endHook(action.Lane)
 	case ha.Note:
 	case ha.Exit:
 		a.exit(o)

@@ -33,6 +33,9 @@ type agent struct {
 	// cloning owns the steps of a running clone.
 	cloning     *process
 	cancelClone func()
+	scripts     map[ha.JobKind]*script
+	// toldPrimary is true while the last callback was told that this is the primary.
+	toldPrimary bool
 
 	leader   *agent
 	applied  uint64
@@ -83,7 +86,7 @@ func (h *host) startAgent() {
 	}
 	w := h.w
 	a := &agent{w: w, h: h, id: h.ID, name: fmt.Sprint("p", w.serial), newest: h.view}
-	a.jobs, a.peers = map[ha.JobKind]ha.Job{}, map[string]ha.Peer{}
+	a.jobs, a.peers, a.scripts = map[ha.JobKind]ha.Job{}, map[string]ha.Peer{}, map[ha.JobKind]*script{}
 	a.keeper = keeper.New(a.id, a.name, h.promise, h.now())
 	a.well, a.interval = h.now(), eagerInterval
 	h.agent = a
@@ -118,7 +121,7 @@ func (a *agent) observe() (o ha.Observation) {
 	o.Now, o.Wall, o.Self, o.Process, o.State = h.now(), h.wall(), h.Node, a.name, h.view
 	o.Peers, o.Jobs, o.Work, o.Request = a.peers, a.jobs, h.work, a.request
 	o.Stopping, o.Removed = a.stopping, a.removed || h.view.Removed(a.id)
-	o.Raft.Applied = a.applied
+	o.Raft.Applied, o.Hooks = a.applied, w.hooks
 	switch {
 	case h.full(h.stateDisk) || a.saving && h.hang(h.stateDisk) > w.ttl:
 		o.Raft.Problem = "writes to state_dir hang or fail"
@@ -221,6 +224,7 @@ func (a *agent) decide() {
 
 // rest follows the last action of a plan.
 func (a *agent) rest() {
+	a.checkHooks()
 	if a.busy = false; a.woken {
 		a.after(a.w.between(0, ms), a.decide)
 	}

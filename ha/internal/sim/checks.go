@@ -108,6 +108,7 @@ func (w *world) committed(before *raftfsm.State, command raftfsm.Command) {
 		w.switching = w.switching && c.From != before.Primary.ID
 		w.waive(before, c.From, before.Lock.Epoch)
 	case raftfsm.Promote:
+		w.checkPrePromote(before, c)
 		w.waive(before, c.From, before.Lock.Epoch-1)
 		if before.Forced(c.From) || !before.Synchronous() && !w.switching && c.From != before.Primary.ID {
 			w.forgive(w.hostOf(c.From))

@@ -87,6 +87,11 @@ var mutants = []struct {
 	}},
 	{"a handover is void once the old primary is back", switchovers, []edit{{lock, "t.From == c.Primary.ID || t.Writable", "t.Writable"}}},
 
+	{"a new primary waits for pre_promote", switchovers, []edit{{"ha/promote.go", "\tcase d.awaitPrePromote():\n", ""}}},
+	{"a pass of pre_promote counts for one epoch", switchovers, []edit{
+		{"ha/veto.go", "p.epoch != d.tenure.Epoch || p.forced", "p.epoch == 0 || p.forced"}, {"ha/veto.go", "p.epoch != 0 && (", "p.epoch != 0 && !p.passed && ("},
+	}},
+
 	{"no timeline number is used twice", switchovers, []edit{
 		{"ha/promote.go", "max(d.State.LastTimeline(), d.Data.Position.Timeline)", "d.Data.Position.Timeline"},
 		{"raftfsm/primary.go", "max(c.LastTimeline(), p.History.Current())", "p.History.Current()"},

@@ -46,6 +46,7 @@ func (w *world) begin(theme theme) {
 			w.troubles = append(w.troubles, pick(w, troubles...))
 		}
 	}
+	w.configureHooks()
 	w.kept, w.released = map[record]bool{}, map[uint64]bool{}
 	founders, spares, _ := strings.Cut(pick(w, strings.Fields(theme.layouts)...), "+")
 	for _, kind := range founders + spares {

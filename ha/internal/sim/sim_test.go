@@ -50,7 +50,7 @@ func TestSeeds(t *testing.T) {
 	}
 	workers.Wait()
 	t.Logf("%+v", total)
-	if !t.Failed() && *seeds >= 1000 && (total.Promotions == 0 || total.Switchovers == 0 || total.Rewinds == 0 || total.LostByAsyncOrForce == 0) {
+	if !t.Failed() && *seeds >= 1000 && (total.Promotions == 0 || total.Switchovers == 0 || total.Rewinds == 0 || total.Vetoes == 0 || total.LostByAsyncOrForce == 0) {
 		t.Error("the seeds do not reach every kind of event")
 	}
 }

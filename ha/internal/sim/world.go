@@ -33,6 +33,7 @@ type world struct {
 	raft
 	ledger
 	plot
+	scripts
 	Stats
 
 	done    bool
@@ -144,10 +145,10 @@ func describe(value any) string {
 
 // Stats counts what happened, to show that the seeds did their work.
 type Stats struct {
-	Seeds, Decisions, Faults, Commands     int
-	Promotions, Switchovers, Rewinds       int
-	Commits, LostByAsyncOrForce, Reinitted int
-	Time                                   time.Duration
+	Seeds, Decisions, Faults, Commands       int
+	Promotions, Switchovers, Rewinds, Vetoes int
+	Commits, LostByAsyncOrForce, Reinitted   int
+	Time                                     time.Duration
 }
 
 // Add sums up two runs.
@@ -159,6 +160,7 @@ func (s *Stats) Add(other Stats) {
 	s.Promotions += other.Promotions
 	s.Switchovers += other.Switchovers
 	s.Rewinds += other.Rewinds
+	s.Vetoes += other.Vetoes
 	s.Commits += other.Commits
 	s.LostByAsyncOrForce += other.LostByAsyncOrForce
 	s.Reinitted += other.Reinitted
