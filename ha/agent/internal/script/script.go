@@ -45,12 +45,16 @@ func (s Script) Run(ctx context.Context) error {
 	}
 	defer cancel()
 	out := &output{each: s.Line}
-	done := make(chan error, 1)
-	go func() { done <- s.run(limited, out) }()
+	var failure error
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		failure = s.run(limited, out)
+	}()
 	select {
-	case err := <-done:
-		if err == nil || limited.Err() == nil {
-			return out.explain(err)
+	case <-done:
+		if failure == nil || limited.Err() == nil {
+			return out.explain(failure)
 		}
 	case <-limited.Done():
 		select {
