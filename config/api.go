@@ -46,7 +46,9 @@ func (a *API) keys(path parser[string]) []key {
 
 func (n *Node) completeAPI() error {
 	a := &n.API
-	a.Listen = withPort(cmp.Or(a.Listen, n.Host()), defaultAPIPort)
+	// Not the advertised host, which behind NAT is no address of this one.
+	host, _, _ := net.SplitHostPort(n.Listen)
+	a.Listen = withPort(cmp.Or(a.Listen, host), defaultAPIPort)
 	const together = "go together; set both, or neither"
 	switch {
 	case (a.Username == "") != (a.PasswordFile == ""):
@@ -59,7 +61,7 @@ func (n *Node) completeAPI() error {
 		return blame("needs api.client_ca_file, to check the certificates against", "api.require_client_cert")
 	}
 	for _, file := range [][2]string{{"password_file", a.PasswordFile}, {"cert_file", a.CertFile}, {"key_file", a.KeyFile}, {"client_ca_file", a.ClientCAFile}} {
-		if !n.Witness && within(file[1], n.Postgres.DataDir) {
+		if file[1] != "" && !n.Witness && within(file[1], n.Postgres.DataDir) {
 			return blame("is inside postgres.data_dir, which a clone or a rewind replaces; keep the file elsewhere", "api."+file[0])
 		}
 	}
@@ -119,6 +121,9 @@ func (a API) ReadAccess() (access APIAccess, err error) {
 	if a.PasswordFile != "" {
 		if access.Password, err = ReadPassword(a.PasswordFile); err != nil {
 			return APIAccess{}, fmt.Errorf("api.password_file: %w", err)
+		} else if strings.TrimSpace(access.Password) != access.Password {
+			// Nobody sees it in the file, and every client would get a 401.
+			return APIAccess{}, fmt.Errorf("api.password_file: the password in %s begins or ends with a space; remove that", a.PasswordFile)
 		}
 	}
 	if a.CertFile != "" {

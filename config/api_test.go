@@ -37,3 +37,22 @@ func TestAPITable(t *testing.T) {
 		}
 	}
 }
+
+func TestTheAPIBindsWhereTheClusterPortDoes(t *testing.T) {
+	n := Node{Advertise: "198.51.100.1:7432", Listen: "0.0.0.0:7432"}
+	if err := n.completeAPI(); err != nil || n.API.Listen != "0.0.0.0:8008" || n.APIAddress() != "198.51.100.1:8008" {
+		t.Errorf("binds %s and is reached at %s: %v", n.API.Listen, n.APIAddress(), err)
+	}
+}
+
+func TestAnAPIPasswordHasNoSpaceAroundIt(t *testing.T) {
+	for content, want := range map[string]string{"\uFEFFopen sesame\r\n": "open sesame<nil>", "sesame \n": "ends with a space", " \n": "ends with a space"} {
+		path := filepath.Join(t.TempDir(), "password")
+		if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if access, err := (API{PasswordFile: path}).ReadAccess(); !strings.Contains(fmt.Sprint(access.Password, err), want) {
+			t.Errorf("%q gives %q, %v", content, access.Password, err)
+		}
+	}
+}

@@ -3,11 +3,13 @@ package api
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/pgha/pgha/config"
@@ -71,8 +73,10 @@ func (s *Server) scheme() string {
 // Start binds the port, and serves until ctx ends.
 func (s *Server) Start(ctx context.Context) error {
 	listener, err := net.Listen("tcp", s.Listen)
-	if err != nil {
+	if errors.Is(err, syscall.EADDRINUSE) {
 		return fmt.Errorf("cannot open the HTTP API: %w; stop what has that port, such as Patroni, or set another api.listen", err)
+	} else if err != nil {
+		return fmt.Errorf("cannot open the HTTP API: %w; check api.listen", err)
 	}
 	s.serve(ctx, listener)
 	return nil
