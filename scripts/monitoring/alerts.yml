@@ -26,6 +26,15 @@ groups:
           summary: "{{ $value }} servers of {{ $labels.scope }} run as primaries, which pgha allows only in pause."
           next: Run `pgha status` to see which has the lock. `pgha resume` stops the others, and rewinds what they wrote.
 
+      # A primary that only Prometheus cannot reach may well have the address.
+      - alert: PghaVIPMisplaced
+        expr: sum by (job, scope) (pgha_vip_held) != 1 and max by (job, scope) (patroni_primary) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The virtual IP of {{ $labels.scope }} is on {{ $value }} hosts.
+          next: Run `pgha status` for the cause, and `pgha config check` on the primary.
+
       - alert: PghaNoQuorum
         expr: max by (job, scope) (pgha_raft_has_leader) == 0
         for: 1m

@@ -19,6 +19,8 @@ tests:
       - {series: 'patroni_primary{job="pg",instance="a",scope="main",name="n1"}', values: 1x70}
       - {series: 'pgha_lease_remaining_seconds{job="pg",instance="b",scope="main",name="n2"}', values: 0x70}
       - {series: 'pgha_lease_ttl_seconds{job="pg",instance="b",scope="main",name="n2"}', values: 3x70}
+      - {series: 'pgha_vip_held{job="pg",instance="a",scope="main",name="n1"}', values: 1x70}
+      - {series: 'pgha_vip_held{job="pg",instance="b",scope="main",name="n2"}', values: 0x70}
       - {series: 'up{job="pg",instance="x"}', values: 0x70}
       - {series: 'patroni_primary{job="pg",instance="y",scope="old",name="p1"}', values: 1x70}
       - {series: 'patroni_primary{job="pg",instance="z",scope="old",name="p2"}', values: 1x70}
@@ -121,6 +123,7 @@ tests:
       - {series: 'pgha_replay_lag_bytes{job="pg",instance="b",scope="main",name="n2"}', values: 300000000x15}
       - {series: 'pgha_raft_storage_failing{job="pg",instance="c",scope="main",name="n3"}', values: 1x15}
       - {series: 'pgha_in_cluster{job="pg",instance="d",scope="main",name="n4"}', values: 0x15}
+      - {series: 'pgha_vip_held{job="pg",instance="a",scope="main",name="n1"}', values: 0x15}
       - {series: 'pgha_proxy_refused_total{job="pg",instance="a",scope="main",name="n1",port="primary",reason="hold"}', values: 0x13 2 2}
       - {series: 'pgha_proxy_refused_total{job="pg",instance="b",scope="main",name="n2",port="primary",reason="hold"}', values: 7x13 0 0}
     promql_expr_test:
@@ -136,3 +139,4 @@ tests:
           - {labels: '{alertname="PghaRaftStorageFailing",name="n3"}', value: 1}
           - {labels: '{alertname="PghaNotInCluster",name="n4"}', value: 1}
           - {labels: '{alertname="PghaProxyRefusing",name="n1"}', value: 1}
+          - {labels: '{alertname="PghaVIPMisplaced"}', value: 1}

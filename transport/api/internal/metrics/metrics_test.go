@@ -48,6 +48,7 @@ func standby() (*ha.Observation, ha.Report) {
 			"n2": {At: now, Report: own},
 			"n3": {At: now, Report: ha.Report{Epoch: 2, State: ha.StateRunning}},
 		},
+		VIP:  ha.VIP{Address: "192.0.2.10/24"},
 		Data: facts.Data{SystemID: "42", Standby: true, Position: own.Position},
 		Server: ha.Server{Up: true, Seen: true, Answers: true, Well: now, Live: facts.Live{
 			Replayed: 4500, SlotCap: 1 << 30,
@@ -60,6 +61,7 @@ func standby() (*ha.Observation, ha.Report) {
 func asPrimary(o *ha.Observation, own *ha.Report) {
 	o.Self, *own = o.State.Members[0].Node, o.Peers["n1"].Report
 	own.Hears, o.Server.Primary, o.Data.Standby = true, true, false
+	o.VIP.Held = true
 	o.Lease = ha.Lease{Tenure: ha.Tenure{Terms: lease.Terms{Epoch: 2}}, Until: now.Add(2500 * time.Millisecond)}
 }
 
@@ -129,7 +131,7 @@ func TestSamples(t *testing.T) {
 			"pgha_failover_ready": 1, "pgha_failover_at_risk_bytes": 100, "pgha_replication_lag_bytes": 100, "pgha_replay_lag_bytes": 500,
 			"pgha_failovers_total": 2, "pgha_last_failover_duration_seconds": 3.1,
 			"pgha_switchovers_total": 5, "pgha_last_switchover_duration_seconds": 0.25,
-			"pgha_lease_remaining_seconds": 0, "pgha_lease_ttl_seconds": 3,
+			"pgha_lease_remaining_seconds": 0, "pgha_lease_ttl_seconds": 3, "pgha_vip_held": 0,
 			"pgha_raft_has_leader": 1, "pgha_raft_voters": 3, "pgha_raft_voters_reachable": 3, "pgha_raft_storage_failing": 0,
 			`pgha_slot_retained_bytes,slot="kept"`: 4000, `pgha_slot_retained_bytes,slot="unused"`: 0, `pgha_slot_retained_bytes,slot="lost"`: 0,
 			`pgha_slot_lost,slot="kept"`: 0, `pgha_slot_lost,slot="lost"`: 1, "pgha_slot_limit_bytes": 1 << 30,
@@ -155,7 +157,7 @@ func TestSamples(t *testing.T) {
 		{"a promoted primary shows nothing of its recovery", asPrimary, samples{
 			"patroni_primary": 1, "patroni_replica": 0, "patroni_xlog_location": 5000, "patroni_xlog_received_location": 0,
 			"patroni_xlog_replayed_location": 0, "patroni_xlog_replayed_timestamp": 0,
-			"pgha_lease_remaining_seconds": 2.5, "pgha_replication_lag_bytes": absent, "pgha_failover_at_risk_bytes": 100,
+			"pgha_lease_remaining_seconds": 2.5, "pgha_vip_held": 1, "pgha_replication_lag_bytes": absent, "pgha_failover_at_risk_bytes": 100,
 		}},
 		{"a lease that has run out", func(o *ha.Observation, own *ha.Report) {
 			asPrimary(o, own)
@@ -174,7 +176,11 @@ func TestSamples(t *testing.T) {
 		}},
 		{"a witness", func(o *ha.Observation, own *ha.Report) {
 			o.Self, o.Server, o.Data, *own = o.State.Members[2].Node, ha.Server{}, facts.Data{}, o.Peers["n3"].Report
-		}, samples{"patroni_postgres_running": absent, "pgha_replication_lag_bytes": absent, "pgha_cluster_healthy": 1, "pgha_failovers_total": 2}},
+			o.VIP = ha.VIP{}
+		}, samples{
+			"patroni_postgres_running": absent, "pgha_replication_lag_bytes": absent, "pgha_vip_held": absent,
+			"pgha_cluster_healthy": 1, "pgha_failovers_total": 2,
+		}},
 	} {
 		t.Run(row.name, func(t *testing.T) {
 			o, own := standby()

@@ -5,6 +5,10 @@ import "github.com/pgha/pgha/transport/proxy"
 // routeFamilies are about the ways by which pgha itself leads clients to a server.
 func routeFamilies() []family {
 	return []family{{
+		name: "pgha_vip_held", help: "1 if the virtual IP is on this host.",
+		when:  func(s *scrape) bool { return s.inCluster() && s.View.VIP.Address != "" },
+		value: func(s *scrape) float64 { return flag(s.View.VIP.Held || s.View.VIP.Stuck) },
+	}, {
 		name: "pgha_proxy_clients", help: "The clients on a port of the proxy.",
 		labels: []string{"port"}, each: eachPort(func(c proxy.Counts) float64 { return float64(c.Open) }),
 	}, {
