@@ -71,8 +71,13 @@ groups:
           next: Run `pgha status`. It gives the reason.
 
       # Not increase(): a member that was cut off learns of a failover late, and would report it again.
+      # The last line is for a cluster that has been scraped for less than 15 minutes.
       - alert: PghaFailedOver
-        expr: max by (job, scope) (max_over_time(pgha_failovers_total[15m])) > max by (job, scope) (max_over_time(pgha_failovers_total[1d] offset 15m))
+        expr: |
+          max by (job, scope) (max_over_time(pgha_failovers_total[15m])) > (
+            max by (job, scope) (max_over_time(pgha_failovers_total[1d] offset 15m))
+            or min by (job, scope) (min_over_time(pgha_failovers_total[15m]))
+          )
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.scope }} has failed over in the last 15 minutes."

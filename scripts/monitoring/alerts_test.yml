@@ -64,6 +64,15 @@ tests:
               summary: The agent of n1 in main does not answer Prometheus.
               next: Run `pgha status` on another member, and start the agent. If the host is gone for good, run `pgha leave n1`.
 
+  - name: a failover soon after the first scrape
+    interval: 1m
+    input_series:
+      - {series: 'pgha_failovers_total{job="pg",instance="a",scope="main",name="n1"}', values: 3 3 4x20}
+    promql_expr_test:
+      - {eval_time: 1m, expr: *firing, exp_samples: []}
+      - {eval_time: 2m, expr: *firing, exp_samples: [{labels: '{alertname="PghaFailedOver"}', value: 1}]}
+      - {eval_time: 18m, expr: *firing, exp_samples: []}
+
   - name: every agent is down
     interval: 1m
     input_series:
