@@ -17,7 +17,7 @@ import (
 // samples are a node's metrics by name. That of a slot ends in its member's.
 type samples map[string]float64
 
-var sampleLine = regexp.MustCompile(`(?m)^(\w+)\{.*name="(\w+)",scope="lab"(?:,slot="pgha(_\w+)_\w+")?.*\} (\S+)$`)
+var sampleLine = regexp.MustCompile(`(?m)^(\w+)\{.*name="(\w+)",.*scope="lab"(?:,slot="pgha(_\w+)_\w+")?.*\} (\S+)$`)
 
 func scrapeText(n *lab.Node) (string, error) {
 	client := http.Client{Timeout: 10 * time.Second, Transport: &http.Transport{DisableKeepAlives: true}}
@@ -64,7 +64,13 @@ func waitMetrics(c *lab.Cluster, n *lab.Node, want samples, positive ...string) 
 func TestMetricsFollowASwitchoverAndAFailover(t *testing.T) {
 	t.Parallel()
 	promtool := lab.Tool(t, "promtool")
-	c := lab.Start(t, lab.Options{Nodes: 2, Witnesses: 1, Settings: synchronous()})
+	routes := func(n *lab.Node) map[string]lab.Table {
+		if n.Witness {
+			return map[string]lab.Table{"proxy": {"primary": n.Addr + ":6432"}}
+		}
+		return map[string]lab.Table{"vip": {"address": n.SpareIPv4().String(), "interface": "eth0"}}
+	}
+	c := lab.Start(t, lab.Options{Nodes: 2, Witnesses: 1, Settings: synchronous(), Tables: routes, Capabilities: lab.NetCapabilities})
 	n1, n2, witness := trio(c)
 	ask := func(n *lab.Node, expression string) float64 {
 		value, err := strconv.ParseFloat(n.SQL("SELECT "+expression), 64)
@@ -74,12 +80,16 @@ func TestMetricsFollowASwitchoverAndAFailover(t *testing.T) {
 
 	lease := waitMetrics(c, n1, samples{
 		"patroni_primary": 1, "patroni_postgres_timeline": 1, "pgha_cluster_healthy": 1, "pgha_failover_ready": 1, "pgha_failover_at_risk_bytes": 0,
-		"pgha_failovers_total": 0, "pgha_switchovers_total": 0, "pgha_raft_voters_reachable": 3,
+		"pgha_failovers_total": 0, "pgha_switchovers_total": 0, "pgha_raft_voters_reachable": 3, "pgha_vip_held": 1,
 		"patroni_postgres_server_version": ask(n1, "current_setting('server_version_num')"),
 		"patroni_postmaster_start_time":   ask(n1, "extract(epoch FROM pg_postmaster_start_time())"),
 		"pgha_slot_limit_bytes":           ask(n1, "pg_size_bytes(current_setting('max_slot_wal_keep_size'))"),
 	}, "pgha_lease_remaining_seconds", "patroni_xlog_location")["pgha_lease_remaining_seconds"]
 	expect(t, "the lease is shorter than ttl", lease < lab.DefaultTTL.Seconds(), true)
+
+	_, err := witness.ConnectWith(t.Context(), "", "port=6432")
+	expect(t, fmt.Sprint("the server itself refuses the proxy's address: ", err), strings.Contains(fmt.Sprint(err), "pg_hba.conf"), true)
+	waitMetrics(c, witness, samples{"pgha_proxy_sessions_total": 1, "pgha_proxy_clients": 0}, "pgha_proxy_max_clients")
 
 	n2.SQL("SELECT pg_wal_replay_pause()")
 	n2.WaitSQL("SELECT pg_get_wal_replay_pause_state() = 'paused'")
@@ -103,9 +113,10 @@ func TestMetricsFollowASwitchoverAndAFailover(t *testing.T) {
 	began := time.Now()
 	switchTo(n2)
 	counts := samples{"pgha_switchovers_total": 1, "pgha_failovers_total": 0}
-	counts[switchover] = waitMetrics(c, n2, counts, switchover, "patroni_primary", "pgha_lease_remaining_seconds")[switchover]
+	counts[switchover] = waitMetrics(c, n2, counts, switchover, "patroni_primary", "pgha_vip_held", "pgha_lease_remaining_seconds")[switchover]
 	expect(t, "the outage is part of the switchover", counts[switchover] < time.Since(began).Seconds(), true)
 	waitMetrics(c, n1, counts, "patroni_sync_standby", "pgha_cluster_healthy")
+	waitMetrics(c, n1, samples{"patroni_primary": 0, "pgha_vip_held": 0, "pgha_lease_remaining_seconds": 0})
 
 	n2.PowerOff()
 	counts["pgha_failovers_total"] = 1
