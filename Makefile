@@ -20,7 +20,7 @@ LAB = -exec '$(SUDO) env "CI=$(CI)" "PGHA_TEST_LOGS=$(PGHA_TEST_LOGS)" "PGHA_TES
 LONG = $(GO) test -count=1 -v -timeout 0 -parallel 6
 
 .PHONY: build install demo test test-unit test-simulated test-integration test-deps lint clean
-.PHONY: simulate mutate chaos stress soak fuzz
+.PHONY: simulate mutate chaos stress soak api-rate fuzz
 .NOTPARALLEL:
 
 build:
@@ -71,6 +71,9 @@ stress: test-deps build
 
 soak: test-deps build
 	$(LONG) -run '^TestSoak$$' $(call LAB,bin/pgha,PGHA_SOAK=$(or $(FOR),10m))
+
+api-rate: test-deps build
+	$(LONG) -run '^TestAPIRate$$' $(call LAB,bin/pgha,PGHA_API_SECONDS=$(or $(SECONDS),10))
 
 fuzz:
 	GO='$(GO)' scripts/fuzz.sh $(or $(FOR),30s) '$(value RUN)'
