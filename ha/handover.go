@@ -58,6 +58,8 @@ func (d *decision) handOver() bool {
 		return fail("is no longer wanted")
 	case !h.stopping && !d.checkpointed(h.since):
 		d.say("makes a checkpoint, to hand over to %s: %s", name, h.cause)
+	case !h.stopping && d.awaitLogins(h.since):
+		d.say("lets the logins through proxies finish, to hand over to %s: %s", name, h.cause)
 	case !h.stopping && !regardless && d.handoverBar(record) != "":
 		return fail(d.handoverBar(record))
 	case !h.stopping && d.awaitBeforeStop():

@@ -35,6 +35,8 @@ type Observation struct {
 	// Hooks are those of the node file, and Reloads counts how often an operator has had it read again.
 	Hooks   config.Hooks
 	Reloads int
+	// Proxied is true if this member has a proxy to the primary, as the others then probably do.
+	Proxied bool
 
 	// Request is what an operator has asked of this member.
 	Request Request

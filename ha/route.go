@@ -4,8 +4,10 @@ import (
 	"fmt"
 	"net"
 	"strconv"
+	"time"
 
 	"github.com/pgha/pgha/config"
+	"github.com/pgha/pgha/ha/lease"
 	"github.com/pgha/pgha/raftfsm"
 )
 
@@ -37,6 +39,16 @@ func Routes(o Observation, own Report, settings config.Proxy) (primary, standbys
 		standbys.Why += ", and there is no primary either"
 	}
 	return primary, standbys
+}
+
+// loginGrace is the least time from the start of a handover, when proxies begin
+// to hold new clients, to the server's stop. Open sessions go on writing meanwhile.
+const loginGrace = 500 * time.Millisecond
+
+// awaitLogins reports whether a handover must wait for the clients that proxies
+// have let through already. Once encrypted, a login cannot be moved elsewhere.
+func (d *decision) awaitLogins(since lease.Instant) bool {
+	return d.Proxied && d.own.Serving && !d.passed(since.Add(loginGrace))
 }
 
 func serverAddress(m raftfsm.Member) string { return net.JoinHostPort(m.Host, strconv.Itoa(m.Port)) }

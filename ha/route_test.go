@@ -143,3 +143,19 @@ func TestRouteToTheStandbys(t *testing.T) {
 		})
 	}
 }
+
+func TestAHandoverLetsProxiedLoginsFinish(t *testing.T) {
+	checkpointed := func(proxied bool, wait time.Duration) func(*scene) {
+		return func(s *scene) {
+			s.Proxied, s.Stopping = proxied, true
+			s.decide()
+			s.Jobs[JobCheckpoint] = Job{Began: s.Now, Ended: s.Now}
+			s.Now = s.Now.Add(wait)
+		}
+	}
+	play(t, []scenario{
+		{"without a proxy", "n1", checkpointed(false, 0), "stops PostgreSQL", does("stop fast")},
+		{"during the grace", "n1", checkpointed(true, loginGrace-1), "lets the logins", nil},
+		{"after it", "n1", checkpointed(true, loginGrace), "stops PostgreSQL", does("stop fast")},
+	})
+}

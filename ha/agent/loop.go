@@ -82,6 +82,7 @@ func (m *member) observe() ha.Observation {
 	}
 	o.Removed = m.removed.Load() || o.State.Removed(m.id)
 	o.Hooks, o.Reloads = m.currentHooks()
+	o.Proxied = m.Node.Proxy.Primary != ""
 	if request := m.request.Load(); request != nil {
 		o.Request = *request
 	}
