@@ -73,15 +73,24 @@ func TestRepliesAreThoseOfPatroni(t *testing.T) {
 		apiWrite(n1, "POST", "/restart", `{"schedule": "2001-01-01T00:00:00+00:00"}`).Is(http.StatusUnprocessableEntity)
 		apiWrite(n1, "POST", "/reinitialize", `{}`).Is(http.StatusServiceUnavailable)
 		apiWrite(n1, "DELETE", "/switchover", "").Is(http.StatusNotFound)
-		// Patroni stops waiting after 20 s, which a busy machine can take.
-		if r := apiWrite(n1, "POST", "/switchover", `{"leader": "n1", "candidate": "n2"}`); c == ours || !strings.Contains(r.Body, "status unknown") {
-			r.Is(http.StatusOK)
+		// On a busy machine Patroni takes a slow candidate for a dead one, or stops waiting for it.
+		order := func(n *lab.Node, body string, want int, done func() bool) {
+			c.Eventually("a switchover is accepted", func() error {
+				r := apiWrite(n, "POST", "/switchover", body)
+				if c == ours {
+					r.Is(want)
+				} else if r.Code != want && !done() {
+					return fmt.Errorf("%d %s", r.Code, r.Body)
+				}
+				return nil
+			})
 		}
+		order(n1, `{"leader": "n1", "candidate": "n2"}`, http.StatusOK, n2.Writable)
 		n2.WaitHTTP("/primary", http.StatusOK)
 		n1.WaitHTTP("/sync", http.StatusOK)
 		createNotes(n2)
 		apiWrite(n2, "PATCH", "/config", `{"postgresql": {"parameters": {"shared_buffers": "17MB"}}}`).Is(http.StatusOK, "17MB")
-		apiWrite(n2, "POST", "/switchover", `{"leader": "n2", "candidate": "n1", "scheduled_at": "2100-01-01T00:00:00+00:00"}`).Is(http.StatusAccepted)
+		order(n2, `{"leader": "n2", "candidate": "n1", "scheduled_at": "2100-01-01T00:00:00+00:00"}`, http.StatusAccepted, func() bool { return false })
 		apiWrite(n1, "POST", "/restart", `{"schedule": "2100-01-01T00:00:00+00:00"}`).Is(http.StatusAccepted)
 		apiWrite(n1, "POST", "/restart", `{"schedule": "2100-01-02T00:00:00+00:00"}`).Is(http.StatusConflict)
 		apiWrite(n1, "POST", "/reload", "").Is(http.StatusAccepted)
