@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"runtime"
+	"runtime/debug"
 	"syscall"
 	"time"
 
@@ -33,6 +34,7 @@ func guardCommand() *cli.Command {
 			if err := vip.Renounce(); err != nil {
 				return err
 			}
+			collectEarly(25)
 			return guard.Run(c.Args().First())
 		},
 	}
@@ -55,6 +57,7 @@ func run(c *cli.Context) error {
 	if err := vip.Withhold(); err != nil {
 		return err
 	}
+	collectEarly(50)
 	node, secrets, err := loadNodeAndSecrets(c)
 	if err != nil {
 		return err
@@ -94,6 +97,13 @@ func run(c *cli.Context) error {
 	}
 	output.Flush()
 	return fmt.Errorf("restart %s: %w", binary, syscall.Exec(binary, os.Args, os.Environ()))
+}
+
+// collectEarly keeps a process with a small heap from gathering 4 MB of garbage.
+func collectEarly(percent int) {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(percent)
+	}
 }
 
 func loadNodeAndSecrets(c *cli.Context) (config.Node, []string, error) {

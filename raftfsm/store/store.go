@@ -83,7 +83,7 @@ func Open(cfg Config) (*Store, error) {
 	s.raft = peer
 	s.net.raft.Store(peer)
 	s.workers.Go(func() { s.view.publish(s.ctx) })
-	s.workers.Go(s.watchLeader)
+	s.workers.Go(func() { s.watchLeader(conf.HeartbeatTimeout) })
 	return s, nil
 }
 
@@ -101,13 +101,28 @@ func raftConfig(self string, ttl time.Duration) *raft.Config {
 	return conf
 }
 
-func (s *Store) watchLeader() {
+// paceHeartbeats saves idle CPU. A leader's own timeout sets only the gap between
+// its heartbeats, a tenth to a fifth of it, so it can be longer than its followers'.
+func (s *Store) paceHeartbeats(timeout time.Duration) {
+	if _, leader := s.raft.LeaderWithID(); string(leader) == s.cfg.Self {
+		const retransmission = 225 * time.Millisecond // one lost TCP segment must not cause an election
+		timeout = max(timeout, 5*(timeout-retransmission))
+	}
+	conf := s.raft.ReloadableConfig()
+	conf.HeartbeatTimeout, conf.ElectionTimeout = timeout, timeout
+	if err := s.raft.ReloadConfig(conf); err != nil {
+		s.cfg.Log.Warn("cannot set Raft's timeouts", "error", err)
+	}
+}
+
+func (s *Store) watchLeader(timeout time.Duration) {
 	changes := make(chan raft.Observation, 1)
 	s.raft.RegisterObserver(raft.NewObserver(changes, false, func(o *raft.Observation) bool {
 		_, ok := o.Data.(raft.LeaderObservation)
 		return ok
 	}))
 	for {
+		s.paceHeartbeats(timeout)
 		var retry <-chan time.Time
 		if term := s.raft.CurrentTerm(); s.raft.State() == raft.Leader && s.settledTerm.Load() != term {
 			if wait(s.ctx, s.raft.Barrier(callTimeout)) == nil {

@@ -312,3 +312,18 @@ func TestTheViewTakesOnlyNewerStatesOfItsCluster(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyALeaderHasALongerTimeout(t *testing.T) {
+	peers := trio(t)
+	const timeout = 500 * time.Millisecond
+	first, next := leader(t, peers...), follower(t, peers...)
+	first.paceHeartbeats(timeout)
+	if own := first.raft.ReloadableConfig().HeartbeatTimeout; own <= timeout || own/5 > timeout-200*time.Millisecond {
+		t.Errorf("with a timeout of %s, the leader's heartbeats are up to %s apart", timeout, own/5)
+	}
+	eventually(t, "another leads", func() bool {
+		return first.HandLeadership(within(t, patience), next.node) == nil || first.Status().Leader != first.node.ID
+	})
+	usual := raftConfig("", first.State().Settings.TTL).HeartbeatTimeout
+	eventually(t, "the old leader has the usual timeout", func() bool { return first.raft.ReloadableConfig().HeartbeatTimeout == usual })
+}

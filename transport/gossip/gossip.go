@@ -70,6 +70,7 @@ func (g *Gossip) start(ctx context.Context) (err error) {
 	conf.Delegate, conf.Events = delegate{g}, delegate{g}
 	conf.Logger = log.New(&throttledLog{log: g.cfg.Log}, "", 0)
 	conf.ProbeInterval, conf.ProbeTimeout, conf.TCPTimeout = 400*time.Millisecond, 200*time.Millisecond, 2*time.Second
+	conf.GossipInterval = conf.ProbeInterval // news also rides on the probes
 	conf.SuspicionMaxTimeoutMult, conf.AwarenessMaxMultiplier = 2, 2
 	conf.DeadNodeReclaimTime = time.Millisecond // an id may move to another address
 	conf.EnableCompression = false

@@ -5,11 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 )
 
 const (
@@ -38,11 +39,7 @@ type load struct {
 }
 
 func startLoad(ctx context.Context, nodes []*node, primary *node) (*load, error) {
-	err := primary.withConn(ctx, func(ctx context.Context, conn *pgx.Conn) error {
-		_, err := conn.Exec(ctx, "CREATE TABLE demo (id bigint PRIMARY KEY, written_by text NOT NULL)")
-		return err
-	})
-	if err != nil {
+	if _, err := primary.query(ctx, "CREATE TABLE demo (id bigint PRIMARY KEY, written_by text NOT NULL)"); err != nil {
 		return nil, fmt.Errorf("create the demo's table on %s: %w", primary.name, err)
 	}
 	l := &load{}
@@ -70,16 +67,15 @@ func (l *load) write(ctx context.Context, n *node) {
 	}
 }
 
-func (l *load) attempt(ctx context.Context, n *node, conn *pgx.Conn) error {
+func (l *load) attempt(ctx context.Context, n *node, conn *pgconn.PgConn) error {
 	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
 	defer cancel()
 	// Asking first keeps a standby's log free of refused inserts.
-	var standby bool
-	if err := conn.QueryRow(ctx, "SELECT pg_is_in_recovery()").Scan(&standby); err != nil || standby {
+	if standby, err := query(ctx, conn, "SELECT 1 WHERE pg_is_in_recovery()"); err != nil || len(standby) > 0 {
 		return err
 	}
 	row := l.lastRow.Add(1)
-	if _, err := conn.Exec(ctx, "INSERT INTO demo VALUES ($1, $2)", row, n.name); err != nil {
+	if _, err := query(ctx, conn, "INSERT INTO demo VALUES ($1, $2)", strconv.AppendInt(nil, row, 10), []byte(n.name)); err != nil {
 		return err
 	}
 	l.mu.Lock()
@@ -117,9 +113,11 @@ func handover(acks []ack, old *node) (last, first ack, err error) {
 func commonRows(ctx context.Context, nodes []*node) ([]int64, error) {
 	copies := make([][]int64, len(nodes))
 	for i, n := range nodes {
-		err := n.withConn(ctx, func(ctx context.Context, conn *pgx.Conn) error {
-			return conn.QueryRow(ctx, "SELECT array_agg(id ORDER BY id) FROM demo").Scan(&copies[i])
-		})
+		rows, err := n.query(ctx, "SELECT id FROM demo ORDER BY id")
+		for _, row := range rows {
+			id, parseErr := strconv.ParseInt(string(row[0]), 10, 64)
+			copies[i], err = append(copies[i], id), errors.Join(err, parseErr)
+		}
 		if err != nil {
 			return nil, fmt.Errorf("read the rows on %s: %w", n.name, err)
 		}
@@ -139,20 +137,26 @@ func countLost(acks []ack, sortedRows []int64) (lost int) {
 	return lost
 }
 
-func (n *node) connect(ctx context.Context) (*pgx.Conn, error) {
+func (n *node) connect(ctx context.Context) (*pgconn.PgConn, error) {
 	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
 	defer cancel()
-	return pgx.Connect(ctx, fmt.Sprintf("host=%s port=%d user=postgres password=%s dbname=postgres sslmode=disable",
+	return pgconn.Connect(ctx, fmt.Sprintf("host=%s port=%d user=postgres password=%s dbname=postgres sslmode=disable",
 		loopback, n.postgresPort, n.password))
 }
 
-func (n *node) withConn(ctx context.Context, use func(context.Context, *pgx.Conn) error) error {
+func (n *node) query(ctx context.Context, sql string) ([][][]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	conn, err := n.connect(ctx)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer func() { _ = conn.Close(ctx) }()
-	return use(ctx, conn)
+	return query(ctx, conn, sql)
+}
+
+// query does without pgx's upper layer, which would add megabytes to every agent's memory.
+func query(ctx context.Context, conn *pgconn.PgConn, sql string, args ...[]byte) ([][][]byte, error) {
+	result := conn.ExecParams(ctx, sql, args, nil, nil, nil).Read()
+	return result.Rows, result.Err
 }
