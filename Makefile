@@ -20,7 +20,7 @@ LAB = -exec '$(SUDO) env "CI=$(CI)" "PGHA_TEST_LOGS=$(PGHA_TEST_LOGS)" "PGHA_TES
 LONG = $(GO) test -count=1 -v -timeout 0 -parallel 6
 
 .PHONY: build install demo test test-unit test-simulated test-integration test-deps lint clean
-.PHONY: simulate mutate chaos stress soak api-rate fuzz
+.PHONY: simulate mutate chaos stress soak api-rate bench fuzz
 .NOTPARALLEL:
 
 build:
@@ -74,6 +74,12 @@ soak: test-deps build
 
 api-rate: test-deps build
 	$(LONG) -run '^TestAPIRate$$' $(call LAB,bin/pgha,PGHA_API_SECONDS=$(or $(SECONDS),10))
+
+# `make bench RUN=Switchover/pgha ROUNDS=3` is a quick look at one row.
+bench: test-deps build
+	@mkdir -p bin/bench
+	$(LONG) -run '^TestBench$$/$(value RUN)' $(call LAB,bin/pgha,PGHA_BENCH=$(CURDIR)/bin/bench PGHA_BENCH_ROUNDS=$(ROUNDS))
+	@cat bin/bench/results.md
 
 fuzz:
 	GO='$(GO)' scripts/fuzz.sh $(or $(FOR),30s) '$(value RUN)'

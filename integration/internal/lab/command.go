@@ -85,9 +85,11 @@ func (n *Node) prepare(command Command) *Process {
 		"PGHA_CONFIG=" + n.ConfigFile,
 		// A race build otherwise sleeps for a second as it exits.
 		"GORACE=atexit_sleep_ms=0",
-		// Under the race detector, collecting an agent's small heap is dear.
-		"GOGC=400",
 	}, command.Env...)
+	if !n.c.options.Measured {
+		// Under the race detector, collecting an agent's small heap is dear.
+		cmd.Env = append(cmd.Env, "GOGC=400")
+	}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if !command.Root {
 		cmd.SysProcAttr.Credential = &syscall.Credential{Uid: uint32(n.c.pg.uid), Gid: uint32(n.c.pg.gid)}

@@ -1,17 +1,20 @@
 package lab
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"testing"
 
 	"golang.org/x/sys/unix"
 )
 
 const (
-	mountName = "disk"
-	diskSize  = 4 << 30
+	mountName    = "disk"
+	diskSize     = 4 << 30
+	realDiskSize = 32 << 30
 
 	// From linux/fs.h and linux/ext4.h.
 	ioctlFreeze        = 0xc0045877
@@ -24,6 +27,16 @@ const (
 type disk struct {
 	image string
 	dir   string
+	// real is true if the image does not lie in memory.
+	real bool
+}
+
+// moveToRealDisk puts the image in a file with no name, which goes when the tests end.
+func (d *disk) moveToRealDisk(t *testing.T) {
+	file, err := os.OpenFile(cmp.Or(os.Getenv("TMPDIR"), "/var/tmp"), os.O_RDWR|unix.O_TMPFILE, 0o600)
+	must(t, err)
+	t.Cleanup(func() { _ = file.Close() })
+	d.image, d.real = fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), file.Fd()), true
 }
 
 func (d disk) format(owner installation) error {
@@ -31,19 +44,26 @@ func (d disk) format(owner installation) error {
 	if err := os.WriteFile(d.image, nil, 0o600); err != nil {
 		return err
 	}
-	if err := os.Truncate(d.image, diskSize); err != nil {
+	size := int64(diskSize)
+	if d.real {
+		size = realDiskSize
+	}
+	if err := os.Truncate(d.image, size); err != nil {
 		return err
 	}
 	options := fmt.Sprintf("root_owner=%d:%d,lazy_itable_init=1,lazy_journal_init=1", owner.uid, owner.gid)
 	return system("mkfs.ext4", "-q", "-F", "-E", options, d.image)
 }
 
-// mount attaches a loop device that the kernel frees with the mount. The image
-// lies in memory, so it gives back the blocks of deleted files, and has no
+// mount attaches a loop device that the kernel frees with the mount. An image
+// that lies in memory gives back the blocks of deleted files, and has no
 // cache for a barrier to flush: a write that the device has taken survives a cut.
 func (d disk) mount() error {
 	if err := os.MkdirAll(d.dir, 0o755); err != nil {
 		return err
+	}
+	if d.real {
+		return system("mount", "--no-canonicalize", "-t", "ext4", "-o", "loop,noinit_itable", d.image, d.dir)
 	}
 	return system("mount", "-t", "ext4", "-o", "loop,noinit_itable,discard,nobarrier", d.image, d.dir)
 }

@@ -12,10 +12,7 @@ import (
 )
 
 const (
-	loadTable      = "lab_load"
-	writePause     = 15 * time.Millisecond
-	reconnectPause = 50 * time.Millisecond
-	writeTimeout   = 3 * time.Second
+	loadTable = "lab_load"
 
 	// lab_write returns its timeline and transaction. On a standby it returns
 	// null, where a plain INSERT would flood the server's log with errors.
@@ -31,10 +28,19 @@ BEGIN
 END $$`
 )
 
+// pace is how a writer waits: between writes, between connections, and for an answer.
+type pace struct{ write, reconnect, timeout time.Duration }
+
+var (
+	testPace     = pace{15 * time.Millisecond, 50 * time.Millisecond, 3 * time.Second}
+	measuredPace = pace{5 * time.Millisecond, 20 * time.Millisecond, patience}
+)
+
 // A Load has one writer for each data node. Each tries its own node all the
 // time, whatever its role, and so notices any moment at which it takes writes.
 type Load struct {
 	c       *Cluster
+	pace    pace
 	cancel  context.CancelFunc
 	writers sync.WaitGroup
 	lastID  atomic.Int64
@@ -50,7 +56,10 @@ func (c *Cluster) StartLoad(primary *Node) *Load {
 	primary.SQL(loadSchema)
 	primary.WaitReplayed()
 	ctx, cancel := context.WithCancel(context.Background())
-	l := &Load{c: c, cancel: cancel, drops: map[*Node][]error{}}
+	l := &Load{c: c, pace: testPace, cancel: cancel, drops: map[*Node][]error{}}
+	if c.options.Measured {
+		l.pace = measuredPace
+	}
 	for _, n := range c.dataNodes(nil) {
 		l.writers.Go(func() { l.write(ctx, n) })
 	}
@@ -66,12 +75,12 @@ func (l *Load) Stop() {
 }
 
 func (l *Load) write(ctx context.Context, n *Node) {
-	for ; ctx.Err() == nil; time.Sleep(reconnectPause) {
+	for ; ctx.Err() == nil; time.Sleep(l.pace.reconnect) {
 		conn, err := n.connect(connectTimeout)
 		if err != nil {
 			continue
 		}
-		for ; ctx.Err() == nil && !conn.IsClosed(); time.Sleep(writePause) {
+		for ; ctx.Err() == nil && !conn.IsClosed(); time.Sleep(l.pace.write) {
 			l.writeOnce(conn, n)
 		}
 		hangUp(conn)
@@ -80,7 +89,7 @@ func (l *Load) write(ctx context.Context, n *Node) {
 
 func (l *Load) writeOnce(conn *pgconn.PgConn, n *Node) {
 	ack := Ack{ID: l.lastID.Add(1), Node: n, Sent: time.Now()}
-	values, err := column(conn, writeTimeout, fmt.Sprintf("SELECT lab_write(%d)", ack.ID))
+	values, err := column(conn, l.pace.timeout, fmt.Sprintf("SELECT lab_write(%d)", ack.ID))
 	ack.Acked = time.Now()
 
 	l.mu.Lock()

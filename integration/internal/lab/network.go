@@ -50,11 +50,17 @@ func (w network) destroy() error {
 	return system("nft", "delete table bridge "+w.name())
 }
 
-func (w network) plug(index int, ns *namespace) error {
-	if err := ip(
-		fmt.Sprintf("link add %s type veth peer name eth0 address %s netns %s", w.port(index), w.mac(index), ns.path()),
-		"link set "+w.port(index)+" master "+w.name()+" up",
-	); err != nil {
+func (w network) plug(index int, ns *namespace, delay time.Duration) error {
+	var err error
+	if delay == 0 {
+		err = ip(fmt.Sprintf("link add %s type veth peer name eth0 address %s netns %s", w.port(index), w.mac(index), ns.path()))
+	} else if err = slowLink(w.port(index), ns, delay); err == nil {
+		err = ns.do(func() error { return ip("link set eth0 address " + w.mac(index)) })
+	}
+	if err != nil {
+		return err
+	}
+	if err := ip("link set " + w.port(index) + " master " + w.name() + " up"); err != nil {
 		return err
 	}
 	return ns.do(func() error {

@@ -56,6 +56,10 @@ func (c *Cluster) addNode(name string, witness bool) {
 	c.Nodes = append(c.Nodes, n)
 	must(c.t, c.pg.mkdir(dir))
 	must(c.t, os.Link(sharedBinary, n.Binary))
+	if c.options.Measured {
+		n.disk.moveToRealDisk(c.t)
+		n.ReplaceBinary()
+	}
 	if c.options.PipedLogs {
 		n.pipeLog()
 	}

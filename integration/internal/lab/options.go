@@ -40,6 +40,11 @@ type Options struct {
 	// SmallSegments has Start and Formed use WAL files of 1 MB,
 	// which a light load crosses the ends of.
 	SmallSegments bool
+	// Measured makes the hosts fit for timing: their disks lie on a real one and
+	// honour flushes, each has its own copy of pgha, and writers hardly pause.
+	Measured bool
+	// Delay is how long a packet takes from one host to another.
+	Delay time.Duration
 	// PipedLogs has the agents log through pipes, which BlockLog needs.
 	PipedLogs bool
 	// Password sets superuser_password_file, and makes the test's clients use it.

@@ -41,8 +41,13 @@ func (c *Cluster) StartPatroni(settings Table, nodes ...*Node) {
 
 func (n *Node) patroniConfig(settings Table, etcd []string) Table {
 	api, server := fmt.Sprintf("%s:%d", n.Addr, APIPort), fmt.Sprintf("%s:%d", n.Addr, PostgresPort)
+	parameters, initdb := Table{"shared_buffers": "16MB"}, []any{"data-checksums", Table{"encoding": "UTF8"}}
+	maps.Copy(parameters, n.c.options.Parameters)
+	if !n.c.options.Measured {
+		initdb = append(initdb, "no-sync")
+	}
 	dcs := Table{"postgresql": Table{
-		"use_pg_rewind": true, "parameters": Table{"shared_buffers": "16MB"},
+		"use_pg_rewind": true, "parameters": parameters,
 		"pg_hba": []string{
 			"local all all trust", "host all all " + n.c.network.addr(clientIndex) + "/32 trust",
 			"host all all all scram-sha-256", "host replication replicator all scram-sha-256", "local replication all trust",
@@ -52,7 +57,7 @@ func (n *Node) patroniConfig(settings Table, etcd []string) Table {
 	return Table{
 		"scope": "lab", "name": n.Name, "etcd3": Table{"hosts": etcd}, "watchdog": Table{"mode": "off"},
 		"restapi":   Table{"listen": api, "connect_address": api},
-		"bootstrap": Table{"dcs": dcs, "initdb": []any{"no-sync", Table{"encoding": "UTF8"}}},
+		"bootstrap": Table{"dcs": dcs, "initdb": initdb},
 		"tags":      n.c.options.Tags[n.Name],
 		"postgresql": Table{
 			"listen": server, "connect_address": server, "data_dir": n.DataDir, "bin_dir": n.c.pg.binDir,

@@ -58,7 +58,7 @@ func (n *Node) Boot() {
 	must(t, err)
 	n.ns = ns
 	n.logAtBoot = len(n.ServerLog())
-	must(t, n.c.network.plug(n.index, ns))
+	must(t, n.c.network.plug(n.index, ns, n.c.options.Delay/2))
 }
 
 // PowerOn boots the host and starts its agent.
