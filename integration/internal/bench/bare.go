@@ -101,6 +101,12 @@ func (b *bare) promote(to *lab.Node) {
 		b.configure(n)
 		n.Signal(syscall.SIGHUP, n.PostmasterPID())
 	}
+	// A standby that takes the signal while it streams first sleeps out its retry interval.
+	postmaster := to.PostmasterPID()
+	until(b.t, "the promotion is under way", func() bool {
+		_, err := os.Stat(filepath.Join(to.DataDir, "standby.signal"))
+		return err != nil || syscall.Kill(postmaster, syscall.SIGUSR1) != nil
+	})
 }
 
 func (b *bare) Switchover(primary, to *lab.Node) {
