@@ -27,6 +27,7 @@ type Node struct {
 	VIP        VIP
 	Proxy      Proxy
 	Hooks      Hooks
+	Watchdog   Watchdog
 	Log        Log
 	Tags       Tags
 	Bootstrap  Settings // the first settings of a cluster founded on this node
@@ -54,8 +55,10 @@ type Log struct {
 	Level  slog.Level
 }
 
-// Path returns the node file to use: flag, else $PGHA_CONFIG, else
-// /etc/pgha/pgha.toml.
+// DefaultPath is where the node file is, unless another is named.
+const DefaultPath = "/etc/pgha/pgha.toml"
+
+// Path returns the node file to use: flag, else $PGHA_CONFIG, else DefaultPath.
 func Path(flag string) string {
-	return cmp.Or(flag, os.Getenv("PGHA_CONFIG"), "/etc/pgha/pgha.toml")
+	return cmp.Or(flag, os.Getenv("PGHA_CONFIG"), DefaultPath)
 }

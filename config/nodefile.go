@@ -45,7 +45,7 @@ func nodeKeys(n *Node) []key {
 		bind("tags.failover_priority", &n.Tags.FailoverPriority, intBetween(-maxPriority, maxPriority)),
 		bind("tags.sync_priority", &n.Tags.SyncPriority, intBetween(-maxPriority, maxPriority)),
 		bind("tags.zone", &n.Tags.Zone, asTagText),
-	}, n.API.keys(path), n.VIP.keys(), n.Proxy.keys(), n.Hooks.keys())
+	}, n.API.keys(path), n.VIP.keys(), n.Proxy.keys(), n.Hooks.keys(), n.Watchdog.keys(path))
 }
 
 // Load reads and validates a node file. It touches no other file, so a missing
@@ -72,6 +72,7 @@ func Load(path string) (Node, error) {
 		StateDir:   "/var/lib/pgha",
 		SecretFile: "/etc/pgha/secret",
 		Postgres:   Postgres{Port: 5432, SocketDir: "/var/run/postgresql"},
+		Watchdog:   Watchdog{Mode: WatchdogOff, Device: "/dev/watchdog"},
 		Log:        Log{Format: "text", Level: slog.LevelInfo},
 		Tags:       Tags{FailoverPriority: 1, SyncPriority: 1},
 		Bootstrap:  DefaultSettings(),

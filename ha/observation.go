@@ -104,6 +104,10 @@ type Server struct {
 	CanFallBack bool
 	// Unguarded says why there is no guard. Nothing else here is known then.
 	Unguarded string
+	// NoWatchdog says why a watchdog that the node file asks for does not work.
+	// NeedsWatchdog is true if the guard takes no deadline without it.
+	NoWatchdog    string
+	NeedsWatchdog bool
 }
 
 // Work is the durable note of what pgha has done to the data directory.

@@ -163,6 +163,8 @@ func (d *decision) unfit() string {
 	switch {
 	case d.Server.Unguarded != "":
 		return "has no guard"
+	case d.Server.NeedsWatchdog && d.Server.NoWatchdog != "":
+		return "requires a watchdog, and has none"
 	case d.Raft.Problem != "" || d.Data.StateFull:
 		return cannotStore
 	case d.rebuilding():
@@ -199,6 +201,9 @@ func (d *decision) hostWarnings() []string {
 	}
 	if d.Server.Up && d.Server.Adopted {
 		add("pgha did not start this server, so the kernel fence is off until PostgreSQL restarts")
+	}
+	if d.Server.NoWatchdog != "" {
+		add("its watchdog does not work: %s", d.Server.NoWatchdog)
 	}
 	if d.Server.Seen && d.Server.Problem != "" {
 		add("%s", d.Server.Problem)

@@ -11,6 +11,7 @@ import (
 	"github.com/pgha/pgha/postgres/durable"
 	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/postgres/guard"
+	"github.com/pgha/pgha/postgres/spawn"
 	"github.com/pgha/pgha/postgres/wal"
 )
 
@@ -49,7 +50,7 @@ func (s *Server) PrepareStart(data facts.Data, writable, ownTimeline bool) (guar
 	s.markLog()
 	return guard.Command{
 		Args:     args,
-		Env:      append(os.Environ(), s.stalePID()),
+		Env:      append(spawn.Environment(), s.stalePID()),
 		Log:      s.statePath(logFile),
 		Writable: writable,
 	}, nil

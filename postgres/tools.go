@@ -9,11 +9,12 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strconv"
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/pgha/pgha/postgres/spawn"
 )
 
 const oldestMajor, newestMajor = 14, 18
@@ -45,7 +46,7 @@ func (s *Server) BinDir() (string, error) {
 	}
 	for _, dir := range append(filepath.SplitList(os.Getenv("PATH")), "/usr/local/pgsql/bin") {
 		if filepath.IsAbs(dir) && hasServer(dir) {
-			if major, err := binaryMajor(dir); err == nil && (wanted == 0 || major == wanted) {
+			if version, err := binaryVersion(dir); err == nil && (wanted == 0 || version.Major == wanted) {
 				return dir, nil
 			}
 		}
@@ -66,33 +67,36 @@ func hasServer(dir string) bool {
 	return true
 }
 
-func binaryMajor(dir string) (major int, err error) {
+// Version is that of PostgreSQL's programs. Minor is 0 before a release.
+type Version struct{ Major, Minor int }
+
+func (v Version) String() string { return fmt.Sprintf("%d.%d", v.Major, v.Minor) }
+
+func binaryVersion(dir string) (v Version, err error) {
 	output, err := exec.Command(filepath.Join(dir, "postgres"), "--version").Output()
 	if err == nil {
-		_, err = fmt.Sscanf(string(output), "postgres (PostgreSQL) %d", &major)
+		_, err = fmt.Sscanf(string(output), "postgres (PostgreSQL) %d.%d", &v.Major, &v.Minor)
 	}
-	if err != nil {
-		return 0, fmt.Errorf("ask %s/postgres for its version: %w", dir, err)
+	if v.Major == 0 {
+		return v, fmt.Errorf("%s/postgres does not tell its version (%w): install it again, or correct postgres.bin_dir", dir, err)
 	}
-	return major, nil
+	return v, nil
 }
 
 // CheckBinaries returns the binaries' directory and version, if they suit the
 // data and the cluster.
-func (s *Server) CheckBinaries() (dir string, major int, err error) {
-	if dir, err = s.BinDir(); err != nil {
-		return "", 0, err
+func (s *Server) CheckBinaries() (dir string, version Version, err error) {
+	if dir, err = s.BinDir(); err == nil {
+		version, err = binaryVersion(dir)
 	}
-	if major, err = binaryMajor(dir); err != nil {
-		return "", 0, err
-	}
-	switch wanted := cmp.Or(s.dataMajor(), int(s.major.Load())); {
+	switch major, wanted := version.Major, cmp.Or(s.dataMajor(), int(s.major.Load())); {
+	case err != nil:
 	case major < oldestMajor:
 		err = fmt.Errorf("%s holds PostgreSQL %d; pgha needs %d or later", dir, major, oldestMajor)
 	case wanted != 0 && major != wanted:
 		err = fmt.Errorf("%s holds PostgreSQL %d, but the data is of version %d: correct postgres.bin_dir", dir, major, wanted)
 	}
-	return dir, major, err
+	return dir, version, err
 }
 
 // tool is a run of one of PostgreSQL's programs.
@@ -112,7 +116,7 @@ func (s *Server) run(ctx context.Context, t tool) ([]string, error) {
 		return nil, err
 	}
 	cmd := exec.CommandContext(ctx, filepath.Join(dir, t.name), t.args...)
-	cmd.Dir, cmd.Env = "/", append(os.Environ(), "LC_ALL=C", "LANGUAGE=", s.stalePID())
+	cmd.Dir, cmd.Env = "/", append(spawn.Environment(), "LC_ALL=C", "LANGUAGE=", s.stalePID())
 	cmd.Stdin = strings.NewReader(t.input)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
@@ -120,10 +124,14 @@ func (s *Server) run(ctx context.Context, t tool) ([]string, error) {
 	output := &lineWriter{each: t.line}
 	cmd.Stdout, cmd.Stderr = output, output
 
-	// The parent-death signal is tied to the thread that forks.
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	if err := cmd.Run(); err != nil {
+	err = spawn.OnOwnThread(func() error {
+		if err := cmd.Start(); err != nil {
+			return err
+		}
+		spawn.Expose(cmd.Process.Pid)
+		return cmd.Wait()
+	})
+	if err != nil {
 		if ctx.Err() != nil {
 			return nil, fmt.Errorf("%s was interrupted", t.name)
 		}

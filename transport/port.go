@@ -111,6 +111,15 @@ func (p *Port) Dial(ctx context.Context, address, node string, protocol Protocol
 	return p.admit(conn, protocol, false), nil
 }
 
+// Knock connects for Admission to whoever answers, from a process that is no node.
+func Knock(ctx context.Context, keys *Keys, address string) (net.Conn, error) {
+	conn, err := new(Port).dial(ctx, keys, address, "", Admission)
+	if err != nil {
+		return nil, err
+	}
+	return conn, nil
+}
+
 // Try tells whether this node could talk to another if it had other keys.
 func (p *Port) Try(ctx context.Context, keys *Keys, address, node string) error {
 	conn, err := p.dial(ctx, keys, address, node, Admission)

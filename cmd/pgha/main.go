@@ -8,6 +8,8 @@ import (
 	"io"
 	"os"
 	"runtime"
+	"runtime/debug"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -15,8 +17,14 @@ import (
 	"github.com/pgha/pgha/ha/agent"
 )
 
-// version is set by the build.
+// version is set by make. `go install` records the module's instead.
 var version = "devel"
+
+func init() {
+	if build, ok := debug.ReadBuildInfo(); ok && version == "devel" && strings.HasPrefix(build.Main.Version, "v") {
+		version = build.Main.Version
+	}
+}
 
 // The exit statuses.
 const (
@@ -77,7 +85,7 @@ func commands() []*cli.Command {
 		{Name: "version", Usage: "print the version", Action: printer(func() string {
 			return fmt.Sprintf("pgha %s (%s, %s/%s)", version, runtime.Version(), runtime.GOOS, runtime.GOARCH)
 		})},
-		guardCommand(),
+		completionCommand(), manualCommand(), guardCommand(),
 	}
 }
 

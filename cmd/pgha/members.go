@@ -12,17 +12,25 @@ func joinCommand() *cli.Command {
 		Name: "join", Usage: "join a cluster through any of its members, or tell a member where others have moved", ArgsUsage: "ADDRESS...",
 		Flags: waitFlags(), Before: argumentCount(1, -1),
 		Action: func(c *cli.Context) error {
-			var order agent.Order
-			for _, arg := range c.Args().Slice() {
-				address, err := config.PeerAddress(arg)
-				if err != nil {
-					return usagef("the address %q %w", arg, err)
-				}
-				order.Names = append(order.Names, address)
+			addresses, err := peerAddresses(c)
+			if err != nil {
+				return err
 			}
-			return carryOut(c, agent.Join, order)
+			return carryOut(c, agent.Join, agent.Order{Names: addresses})
 		},
 	}
+}
+
+// peerAddresses reads the arguments as addresses of other nodes.
+func peerAddresses(c *cli.Context) (addresses []string, err error) {
+	for _, arg := range c.Args().Slice() {
+		address, err := config.PeerAddress(arg)
+		if err != nil {
+			return nil, usagef("the address %q %w", arg, err)
+		}
+		addresses = append(addresses, address)
+	}
+	return addresses, nil
 }
 
 func leaveCommand() *cli.Command {

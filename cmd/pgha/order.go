@@ -8,16 +8,12 @@ import (
 	"io"
 	"os"
 	"strings"
-	"time"
 
 	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
 
 	"github.com/pgha/pgha/ha/agent"
 )
-
-// queryTimeout bounds the commands that only read.
-const queryTimeout = 15 * time.Second
 
 func waitFlags(more ...cli.Flag) []cli.Flag {
 	return append(more,
@@ -36,13 +32,7 @@ func query[Result any](c *cli.Context, command agent.Command) (result Result, er
 	if err != nil {
 		return result, err
 	}
-	ctx, cancel := context.WithTimeout(c.Context, queryTimeout)
-	defer cancel()
-	result, err = agent.Send[Result](ctx, node.StateDir, command, agent.Order{}, nil)
-	if errors.Is(err, context.DeadlineExceeded) {
-		err = fmt.Errorf("the agent did not answer within %s", queryTimeout)
-	}
-	return result, err
+	return agent.Ask[Result](c.Context, node.StateDir, command)
 }
 
 // send gives the local agent an order, and shows its progress.

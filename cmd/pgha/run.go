@@ -10,6 +10,7 @@ import (
 	"os/signal"
 	"runtime"
 	"runtime/debug"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -23,7 +24,12 @@ import (
 )
 
 func runCommand() *cli.Command {
-	return &cli.Command{Name: "run", Usage: "run the agent, in the foreground", Action: run}
+	return &cli.Command{Name: "run", Usage: "run the agent, in the foreground", Action: func(c *cli.Context) error {
+		var systemd notifier
+		err := run(c, &systemd)
+		systemd.ended(err)
+		return err
+	}}
 }
 
 func guardCommand() *cli.Command {
@@ -40,12 +46,12 @@ func guardCommand() *cli.Command {
 	}
 }
 
-func run(c *cli.Context) error {
+func run(c *cli.Context, systemd *notifier) error {
 	// A log reader that goes away must not take the agent with it.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	reload, restartSignal := make(chan os.Signal, 1), make(chan os.Signal, 1)
 	signal.Notify(reload, syscall.SIGHUP)
-	signal.Notify(restartSignal, syscall.SIGUSR2)
+	signal.Notify(restartSignal, syscall.SIGUSR2, syscall.SIGQUIT)
 	resources := make(chan os.Signal, 1)
 	signal.Notify(resources, syscall.SIGUSR1)
 	ctx, stop := signal.NotifyContext(c.Context, syscall.SIGTERM, syscall.SIGINT)
@@ -75,21 +81,33 @@ func run(c *cli.Context) error {
 			logResources(log)
 		}
 	}()
+	// After SIGQUIT it is the service manager that starts the next agent.
+	var quitting atomic.Bool
 	restart := make(chan struct{})
 	go func() {
-		for range restartSignal {
-			if err := canRestart(c, binary); err != nil {
+		for received := range restartSignal {
+			quitting.Store(received == syscall.SIGQUIT)
+			switch err := canRestart(c, binary); {
+			case err == nil:
+				restart <- struct{}{}
+			case received == syscall.SIGQUIT:
+				log.Error("stopping PostgreSQL too, since the next agent would not start", "error", err)
+				_ = syscall.Kill(os.Getpid(), syscall.SIGTERM)
+			default:
 				log.Error("not restarting", "error", err)
-				continue
 			}
-			restart <- struct{}{}
 		}
 	}()
 	err = agent.Run(ctx, agent.Options{
-		Version: version, Node: node, Secrets: secrets, Log: log, Restart: restart, Reload: reload, Guard: []string{binary, "guard", node.StateDir},
+		Version: version, Node: node, Secrets: secrets, Log: log, Restart: restart, Reload: reload,
+		Guard: []string{binary, "guard", node.StateDir}, Supervise: systemd.follow,
 	})
 	if !errors.Is(err, agent.ErrRestart) {
 		return err
+	}
+	if quitting.Load() {
+		log.Info("making way for the next agent; PostgreSQL keeps running")
+		return nil
 	}
 	log.Info("restarting the agent; PostgreSQL keeps running")
 	if err := vip.PassOn(); err != nil {
@@ -121,7 +139,11 @@ func loadNodeAndSecrets(c *cli.Context) (config.Node, []string, error) {
 // canRestart catches what would keep the next agent from starting, since that
 // would cost a primary its lease.
 func canRestart(c *cli.Context, binary string) error {
-	if _, _, err := loadNodeAndSecrets(c); err != nil {
+	node, _, err := loadNodeAndSecrets(c)
+	if err == nil {
+		err = agent.CheckNodeFile(node)
+	}
+	if err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(c.Context, 10*time.Second)

@@ -55,6 +55,8 @@ type Options struct {
 	Restart <-chan struct{}
 	// Reload does what `pgha reload` does.
 	Reload <-chan os.Signal
+	// Supervise runs beside the agent from when its ports are open.
+	Supervise func(pulse func() Pulse)
 }
 
 type agent struct {
@@ -120,6 +122,7 @@ func Run(ctx context.Context, options Options) error {
 			return err
 		}
 	}
+	go a.Supervise(a.pulse)
 	return a.live()
 }
 

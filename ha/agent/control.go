@@ -185,12 +185,3 @@ func (m *member) call(ctx context.Context, target raftfsm.Member, method string,
 	}
 	return rpc.Call[Outcome](ctx, conn, method, order, progress)
 }
-
-// Running reports whether an agent answers for stateDir.
-func Running(ctx context.Context, stateDir string) bool {
-	conn, err := rpc.DialUnix(ctx, filepath.Join(stateDir, controlFile))
-	if err == nil {
-		_ = conn.Close()
-	}
-	return err == nil
-}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"time"
 
 	"github.com/pgha/pgha/ha"
@@ -153,12 +154,17 @@ func (a *agent) askSeed(ctx context.Context, seed, method string, body any, prog
 	if err != nil {
 		return nil, err
 	}
+	state, err := callSeed(ctx, conn, method, body, progress)
+	if err != nil && method == methodDescribe {
+		err = fmt.Errorf("%s: %w", seed, err)
+	}
+	return state, err
+}
+
+func callSeed(ctx context.Context, conn net.Conn, method string, body any, progress func(string)) (*raftfsm.State, error) {
 	state, err := rpc.Call[*raftfsm.State](ctx, conn, method, body, progress)
 	if err == nil && (state == nil || state.Format != raftfsm.Format) {
 		err = errors.New("it runs an incompatible version of pgha")
-	}
-	if err != nil && method == methodDescribe {
-		err = fmt.Errorf("%s: %w", seed, err)
 	}
 	return state, err
 }

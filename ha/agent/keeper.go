@@ -148,7 +148,7 @@ func (k *keeper) arm() {
 	}
 	before, _ := client.Status()
 	// A refusal shows in the guard's status, which is all that the loop goes by.
-	if client.Arm(tenure.Epoch, time.Duration(deadline), note) == nil && string(before.Note) != string(note) {
+	if client.Arm(tenure.Epoch, time.Duration(deadline), note, k.m.watch.watchdog.wanted(tenure.TTL)) == nil && string(before.Note) != string(note) {
 		k.m.wakeup.send()
 	}
 }

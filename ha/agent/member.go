@@ -183,30 +183,6 @@ func passwords(c raftfsm.Cluster) postgres.Passwords {
 	return postgres.Passwords{Replication: c.ReplicationPassword, Rewind: c.RewindPassword}
 }
 
-// checkIdentity refuses to be a member that the node file does not describe,
-// or one that is running elsewhere from the disk that this one was copied from.
-func (m *member) checkIdentity(state *raftfsm.State) error {
-	was, ok := state.Member(m.id)
-	is := m.self()
-	switch {
-	case !ok:
-		return nil
-	case was.Name != is.Name || was.Witness != is.Witness || state.Cluster.Name != m.Node.Cluster:
-		return fmt.Errorf("%w: state_dir belongs to name = %q, cluster = %q, witness = %t; put those back in %s. To change them, run `pgha leave` and join again",
-			ErrConfig, was.Name, state.Cluster.Name, was.Witness, m.Node.Path)
-	case was.Address == is.Address:
-		return nil
-	}
-	m.port.Become(transport.Identity{Cluster: state.Cluster.ID, Node: m.id}, state.Removed)
-	conn, err := m.port.Dial(m.ctx, was.Address, m.id, transport.Calls)
-	if err != nil {
-		return nil
-	}
-	_ = conn.Close()
-	return fmt.Errorf("%w: %s is running at %s, and this state_dir is a copy of its own: empty %s, set another name, and run `pgha join`",
-		ErrConfig, was.Name, was.Address, m.Node.StateDir)
-}
-
 // retire turns a removed member back into a node that waits for a cluster, or
 // into the first member of a recovered one.
 func (m *member) retire() error {

@@ -87,7 +87,7 @@ func (a *agent) reload(ctx context.Context) (string, error) {
 	rest.Tags, rest.Hooks, rest.Bootstrap, rest.SecretFile = running.Tags, running.Hooks, running.Bootstrap, running.SecretFile
 	rest.API, running.API = config.API{Listen: rest.API.Listen}, config.API{Listen: running.API.Listen}
 	if !reflect.DeepEqual(rest, running) {
-		message += "; the changes to its node file other than tags, hooks and who may use the API need a restart of the agent (SIGUSR2)"
+		message += "; the changes to its node file other than tags, hooks and who may use the API need a restart of the agent (SIGUSR2, or `systemctl restart pgha`)"
 	}
 	return message, nil
 }

@@ -3,6 +3,7 @@ package agent
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"reflect"
 	"slices"
@@ -43,7 +44,7 @@ func (m *member) configureCluster(ctx context.Context, order Order, progress fun
 	if keys == "" {
 		return unchanged("the settings are as asked")
 	}
-	if !maps.Equal(old.Parameters, next.Parameters) {
+	if !maps.Equal(old.Parameters, next.Parameters) || next.TTL < old.TTL {
 		if err := m.checkOnServers(ctx, next); err != nil {
 			return Outcome{}, err
 		}
@@ -69,8 +70,8 @@ func (m *member) configureCluster(ctx context.Context, order Order, progress fun
 	return outcome, err
 }
 
-// checkOnServers has every reachable server judge the parameters: hosts differ
-// in their memory and their libraries.
+// checkOnServers has every reachable server judge the settings: hosts differ
+// in their memory, their libraries and their watchdogs.
 func (m *member) checkOnServers(ctx context.Context, settings config.Settings) error {
 	var judges []raftfsm.Member
 	err := m.check(ctx, func(v view) error {
@@ -79,7 +80,7 @@ func (m *member) checkOnServers(ctx context.Context, settings config.Settings) e
 			return !r.Position.Known()
 		})
 		if len(judges) == 0 {
-			return errors.New("no member with data is reachable to check the parameters: see `pgha status`")
+			return errors.New("no member with data is reachable to check the settings: see `pgha status`")
 		}
 		return nil
 	})
@@ -101,7 +102,11 @@ func (m *member) checkSettings(ctx context.Context, order Order, _ func(string))
 	if m.server == nil || order.Settings == nil {
 		return Outcome{}, errors.New("nothing to check here")
 	}
-	return Outcome{}, m.server.CheckSettings(ctx, order.Settings.Settings)
+	next := order.Settings.Settings
+	if err := m.watch.watchdog.allows(m.watch.guard(), next.TTL); err != nil {
+		return Outcome{}, fmt.Errorf("%s %w", m.Node.Name, err)
+	}
+	return Outcome{}, m.server.CheckSettings(ctx, next)
 }
 
 // changedKeys lists, in dotted form, the keys that differ between two documents.

@@ -1,11 +1,13 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"sync"
 	"time"
 
+	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/ha"
 	"github.com/pgha/pgha/ha/lease"
 	"github.com/pgha/pgha/postgres"
@@ -17,6 +19,7 @@ import (
 type watch struct {
 	m        *member
 	probeNow signal
+	watchdog watchdog
 	// dataDir is held by a probe or a rebuild, so that the guard never takes a
 	// rebuild's processes for a server.
 	dataDir sync.Mutex
@@ -43,7 +46,7 @@ type moment struct {
 }
 
 func newWatch(m *member) *watch {
-	return &watch{m: m, probeNow: newSignal(), interval: eagerInterval, well: now()}
+	return &watch{m: m, probeNow: newSignal(), watchdog: watchdog{Watchdog: m.Node.Watchdog}, interval: eagerInterval, well: now()}
 }
 
 func (w *watch) guard() *guard.Client {
@@ -109,6 +112,7 @@ func (w *watch) observe(o *ha.Observation) {
 	}
 	server := &o.Server
 	server.Up, server.Stopping, server.Adopted, server.Crash = status.Up, status.Stopping, status.Adopted, status.Crash
+	server.NoWatchdog, server.NeedsWatchdog = cmp.Or(w.watchdog.trouble(), status.Watchdog), w.watchdog.Mode == config.WatchdogRequired
 	server.Run = current.era<<32 | current.run
 	if server.Seen = w.probed == current; !server.Seen {
 		return
@@ -164,6 +168,7 @@ func (w *watch) probeOnce(ctx context.Context, prober *postgres.Prober) {
 	if status, _, ok := w.status(); !ok || !status.Up && w.guard().Look(w.m.server.DataDir()) != nil {
 		return
 	}
+	w.watchdog.check(w.guard(), w.m.store.State().Settings.TTL)
 	status, current, _ := w.status()
 	w.mu.Lock()
 	w.probing = began

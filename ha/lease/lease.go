@@ -39,6 +39,13 @@ func Interval(ttl time.Duration) time.Duration { return ttl / beatsPerTTL }
 // full ttl; the difference covers clocks whose rates differ, and the fence.
 func Span(ttl time.Duration) time.Duration { return ttl - ttl/10 - FenceTime }
 
+// WatchdogTimeout is how long a host's watchdog may count, in whole seconds. It
+// is fed only while that much of the lease is left, so the rest of a Span is
+// the time that acks have to arrive.
+func WatchdogTimeout(ttl time.Duration) time.Duration {
+	return min(ttl*2/3, 30*time.Second).Truncate(time.Second)
+}
+
 // Token names one beat of one process, so that a late or replayed ack is
 // never taken for a newer one.
 type Token struct {

@@ -37,12 +37,12 @@ type Client struct {
 	status Status
 }
 
-// Connect reaches the guard of stateDir, and runs spawn if there is none.
+// Connect reaches the guard of stateDir, and runs argv if there is none.
 // changed is called when the status changes on its own, or the guard dies.
-func Connect(stateDir string, spawn []string, changed func()) (*Client, error) {
+func Connect(stateDir string, argv []string, changed func()) (*Client, error) {
 	conn, err := dial(stateDir)
 	if err != nil {
-		if conn, err = spawnGuard(stateDir, spawn); err != nil {
+		if conn, err = spawnGuard(stateDir, argv); err != nil {
 			return nil, err
 		}
 	}
@@ -177,8 +177,13 @@ func (c *Client) Status() (Status, bool) {
 
 // Arm sets the deadline of an epoch, on the clock of Now. The guard keeps the
 // note for the next agent.
-func (c *Client) Arm(epoch uint64, deadline time.Duration, note json.RawMessage) error {
-	return c.call(request{Op: opArm, Epoch: epoch, Deadline: deadline, Note: note})
+func (c *Client) Arm(epoch uint64, deadline time.Duration, note json.RawMessage, watchdog Watchdog) error {
+	return c.call(request{Op: opArm, Epoch: epoch, Deadline: deadline, Note: note, Watchdog: watchdog})
+}
+
+// TryWatchdog tells whether a watchdog could back a deadline.
+func (c *Client) TryWatchdog(watchdog Watchdog) error {
+	return c.call(request{Op: opTry, Watchdog: watchdog})
 }
 
 // Forget ends an epoch for good. It fails while an armed guard's server is up.

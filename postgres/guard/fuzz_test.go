@@ -12,13 +12,14 @@ func FuzzRequests(f *testing.F) {
 	const arm = `{"version":1,"op":"arm","epoch":2,"deadline":4611686018427387904,"note":{"a":"<"}}` + "\n"
 	f.Add(arm + `{"version":1,"op":"forget","epoch":1}` + "\n" + arm)
 	f.Add(`{"version":2,"op":"stop","immediate":true}` + "\n{}\n" + `{"version":1,"op":"arm","epoch":1,"deadline":-1}`)
+	f.Add(`{"version":1,"op":"try_watchdog","watchdog":{"device":"d","timeout":1000000000}}`)
 	timer, err := newKillTimer()
 	if err != nil {
 		f.Fatal(err)
 	}
 	f.Fuzz(func(t *testing.T, lines string) {
 		// With no server, the guard neither sets its timer nor signals anybody.
-		g := &guard{timer: timer}
+		g := &guard{timer: timer, watchdog: watchdog{open: (&fakeDevice{}).open}}
 		for line := range strings.Lines(lines) {
 			req, ok := parseRequest([]byte(line))
 			if !ok || req.Op == opStart || req.Op == opLook {

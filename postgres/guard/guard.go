@@ -9,13 +9,16 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pgha/pgha/postgres/spawn"
 )
 
 // guard is the state of the guard process. One goroutine owns it.
 type guard struct {
 	Status
-	timer   killTimer
-	dataDir string
+	timer    killTimer
+	watchdog watchdog
+	dataDir  string
 	// pidfd is open while an adopted postmaster lives.
 	pidfd   int
 	adopted chan struct{} // receives when that postmaster exits
@@ -42,6 +45,9 @@ func (g *guard) handle(req request) error {
 	case opStop:
 		g.stop(req.Immediate)
 		return nil
+	case opTry:
+		g.Watchdog = ""
+		return g.watchdog.try(req.Watchdog, Now())
 	}
 	return fmt.Errorf("this guard is too old for %.64q: restart PostgreSQL to replace it", req.Op)
 }
@@ -54,6 +60,9 @@ func (g *guard) arm(req request) error {
 		return errors.New("the deadline has passed")
 	case g.Deadline != 0 && g.Epoch == 0:
 		return errors.New("the fence is still at work")
+	}
+	if err := g.armWatchdog(req); err != nil {
+		return err
 	}
 	g.Epoch, g.Deadline, g.Note = req.Epoch, req.Deadline, req.Note
 	return g.setTimer()
@@ -114,6 +123,7 @@ func (g *guard) start(command Command) error {
 		g.down()
 		return fmt.Errorf("start %s: %w", command.Args[0], err)
 	}
+	spawn.Expose(g.Postmaster)
 	g.Runs++
 	g.Crash = ""
 	return nil
@@ -195,13 +205,15 @@ func (g *guard) signalAll(signal unix.Signal) {
 
 // advance does what is due: the fence, reaping, and the end of a sweep.
 func (g *guard) advance() {
-	if g.Epoch != 0 && Now() >= g.Deadline {
+	g.tendWatchdog()
+	if g.Epoch != 0 && Now() >= g.watchdog.fenceBy(g.Deadline) {
 		// The deadline stays, and with it the kernel timer, until the server is down.
 		g.Ended, g.Epoch, g.Note = g.Epoch, 0, nil
 		g.stop(true)
 		if !g.Up {
 			g.down()
 		}
+		g.tendWatchdog()
 	}
 	children := g.reap()
 	if g.killAt != 0 && Now() >= g.killAt {
@@ -249,6 +261,7 @@ func (g *guard) down() {
 	g.Up, g.Postmaster, g.Adopted, g.Stopping, g.killAt = false, 0, false, false, 0
 	if g.Epoch == 0 {
 		g.Deadline = 0
+		g.watchdog.stop()
 	}
 	_ = g.setTimer() // a timer left running only ends a guard with nothing to guard
 }
@@ -260,7 +273,8 @@ func (g *guard) sleep() time.Duration {
 		return 2 * time.Millisecond
 	case g.Epoch != 0:
 		// Go's timers stand still during a suspend, so never trust one for long.
-		return min(g.Deadline-Now(), time.Second)
+		now := Now()
+		return min(g.watchdog.due(g.Deadline, now)-now, time.Second)
 	}
 	return time.Second
 }

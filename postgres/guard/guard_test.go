@@ -143,7 +143,7 @@ func (h *host) find(name string) *os.Process {
 
 // serve starts a writable server under epoch 1, with a distant deadline.
 func (h *host) serve(names ...string) *os.Process {
-	must(h.t, h.Arm(1, Now()+time.Hour, json.RawMessage(`"note"`)))
+	must(h.t, h.Arm(1, Now()+time.Hour, json.RawMessage(`"note"`), Watchdog{}))
 	must(h.t, h.Start(h.data, h.command(true, names...)))
 	return h.find(names[0])
 }
@@ -165,7 +165,7 @@ func (h *host) stray(name, title, dir string) *os.Process {
 func (h *host) armSoon(epoch uint64) time.Duration {
 	for lead := 500 * time.Millisecond; ; lead *= 2 {
 		deadline := Now() + lead
-		if err := h.Arm(epoch, deadline, nil); err == nil || Now() < deadline || lead > patience {
+		if err := h.Arm(epoch, deadline, nil, Watchdog{}); err == nil || Now() < deadline || lead > patience {
 			must(h.t, err)
 			return deadline
 		}
@@ -243,7 +243,7 @@ func TestTheServerDiesWithItsGuard(t *testing.T) {
 		_, alive := h.Status()
 		return !alive
 	})
-	refused(t, h.Arm(1, Now()+time.Hour, nil), "gone")
+	refused(t, h.Arm(1, Now()+time.Hour, nil, Watchdog{}), "gone")
 	h.connect()
 	if s, _ := h.Status(); s.Epoch != 0 || s.Note != nil {
 		t.Errorf("a new guard has an epoch to resume: %+v", s)
@@ -270,7 +270,7 @@ func TestARenewalMovesBothFences(t *testing.T) {
 	h := newHost(t)
 	server := h.serve("server")
 	old := h.armSoon(1)
-	if err := h.Arm(1, Now()+time.Hour, nil); err != nil && Now() >= old {
+	if err := h.Arm(1, Now()+time.Hour, nil, Watchdog{}); err != nil && Now() >= old {
 		t.Skip("the machine stalled past the first deadline")
 	}
 	eventually(t, "the old deadline is well past", func() bool { return Now() > old+3*kernelAfter })
@@ -301,18 +301,18 @@ func TestAnEndedEpochCannotBeArmedAgain(t *testing.T) {
 	h := newHost(t)
 	writable := h.command(true, "server")
 	refused(t, h.Start(h.data, writable), "needs an armed guard")
-	refused(t, h.Arm(2, Now()-1, nil), "deadline has passed")
+	refused(t, h.Arm(2, Now()-1, nil, Watchdog{}), "deadline has passed")
 	h.armSoon(2)
-	refused(t, h.Arm(1, Now()+time.Hour, nil), "has ended")
+	refused(t, h.Arm(1, Now()+time.Hour, nil, Watchdog{}), "has ended")
 	h.await("the epoch is fenced", func(s Status) bool { return s.Ended == 2 })
-	refused(t, h.Arm(2, Now()+time.Hour, nil), "has ended")
+	refused(t, h.Arm(2, Now()+time.Hour, nil, Watchdog{}), "has ended")
 	refused(t, h.Start(h.data, writable), "needs an armed guard")
 
-	must(t, h.Arm(3, Now()+time.Hour, nil))
+	must(t, h.Arm(3, Now()+time.Hour, nil, Watchdog{}))
 	must(t, h.Forget(3))
-	refused(t, h.Arm(3, Now()+time.Hour, nil), "has ended")
+	refused(t, h.Arm(3, Now()+time.Hour, nil, Watchdog{}), "has ended")
 	must(t, h.Forget(4))
-	refused(t, h.Arm(4, Now()+time.Hour, nil), "has ended")
+	refused(t, h.Arm(4, Now()+time.Hour, nil, Watchdog{}), "has ended")
 	must(t, h.Start(h.data, h.command(false, "standby")))
 	h.find("standby")
 }

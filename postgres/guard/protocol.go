@@ -3,7 +3,8 @@
 //
 // Behind the guard stands the kernel. A POSIX timer kills the guard just after
 // the deadline, and the postmaster asks for SIGQUIT when its parent dies. So a
-// guard that is dead or stopped fences too.
+// guard that is dead or stopped fences too. Behind the kernel may stand the
+// host's watchdog, for a server that no signal reaches.
 package guard
 
 import (
@@ -61,6 +62,8 @@ type Status struct {
 	Note     json.RawMessage `json:"note,omitempty"`
 	// Ended is the last epoch that was fenced or forgotten. It cannot be armed again.
 	Ended uint64 `json:"ended"`
+	// Watchdog says why the device did not back the last deadline that it was asked to.
+	Watchdog string `json:"watchdog,omitempty"`
 }
 
 // Command says how to start the postmaster.
@@ -81,6 +84,7 @@ const (
 	opLook   operation = "look"
 	opStart  operation = "start"
 	opStop   operation = "stop"
+	opTry    operation = "try_watchdog"
 )
 
 type request struct {
@@ -92,10 +96,11 @@ type request struct {
 	DataDir   string          `json:"data_dir,omitempty"`
 	Command   Command         `json:"command,omitzero"`
 	Immediate bool            `json:"immediate,omitempty"`
+	Watchdog  Watchdog        `json:"watchdog,omitzero"`
 }
 
 func parseRequest(line []byte) (req request, ok bool) {
-	ok = json.Unmarshal(line, &req) == nil && req.Version >= 1 && len(req.Note) <= maxNote
+	ok = json.Unmarshal(line, &req) == nil && req.Version >= 1 && len(req.Note) <= maxNote && len(req.Watchdog.Device) <= unix.PathMax
 	return req, ok
 }
 

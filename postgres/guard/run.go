@@ -9,11 +9,11 @@ import (
 	"os/signal"
 	"path/filepath"
 	"reflect"
-	"runtime"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/pgha/pgha/postgres/spawn"
 	"github.com/pgha/pgha/transport/crowd"
 	"github.com/pgha/pgha/transport/rpc"
 )
@@ -31,7 +31,7 @@ const (
 // nor an agent.
 func Run(stateDir string) error {
 	// The parent-death signal fires when the forking thread ends, not the process.
-	runtime.LockOSThread()
+	spawn.ClaimThread()
 
 	lock, err := Lock(filepath.Join(stateDir, lockName))
 	if err != nil {
@@ -50,7 +50,9 @@ func Run(stateDir string) error {
 		return err
 	}
 	defer listener.Close()
-	(&guard{timer: timer, adopted: make(chan struct{}, 1)}).serve(listener)
+	g := &guard{timer: timer, watchdog: watchdog{open: openDevice}, adopted: make(chan struct{}, 1)}
+	g.serve(listener)
+	g.watchdog.stop() // not deferred: after a panic it must count on
 	return nil
 }
 

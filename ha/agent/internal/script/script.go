@@ -8,13 +8,14 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"runtime"
 	"slices"
 	"strconv"
 	"strings"
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/pgha/pgha/postgres/spawn"
 )
 
 // killWait is how long a killed command gets to go. One that hangs on a disk,
@@ -49,6 +50,7 @@ func (s Script) Run(ctx context.Context) error {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
+		spawn.ClaimThread()
 		failure = s.run(limited, out)
 	}()
 	select {
@@ -74,8 +76,6 @@ func (s Script) run(ctx context.Context, out *output) error {
 	cmd.Dir, cmd.Env = "/", append(environment(), s.Env...)
 	// The signal covers the moment before the tether holds. It is tied to the thread that forks.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
 
 	pipe, err := out.open()
 	if err != nil {
@@ -90,6 +90,7 @@ func (s Script) run(ctx context.Context, out *output) error {
 		}
 		return fmt.Errorf("cannot be started: %w", err)
 	}
+	spawn.Expose(cmd.Process.Pid)
 	group, err := tie(cmd.Process.Pid)
 	if err != nil {
 		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL)
@@ -110,11 +111,11 @@ func (s Script) run(ctx context.Context, out *output) error {
 	return nil
 }
 
-// environment leaves out passwords for PostgreSQL, and what is addressed to the agent alone.
+// environment leaves out passwords, and the agent's own variables.
 func environment() []string {
-	return slices.DeleteFunc(os.Environ(), func(entry string) bool {
+	return slices.DeleteFunc(spawn.Environment(), func(entry string) bool {
 		return slices.ContainsFunc([]string{
-			"PGHA_", "PGPASSWORD=", "PGPASSFILE=", "PGSSLPASSWORD=", "CREDENTIALS_DIRECTORY=", "NOTIFY_SOCKET=", "LISTEN_FDS=", "LISTEN_PID=",
+			"PGHA_", "PGPASSWORD=", "PGPASSFILE=", "PGSSLPASSWORD=", "CREDENTIALS_DIRECTORY=",
 		}, func(prefix string) bool { return strings.HasPrefix(entry, prefix) })
 	})
 }

@@ -1,0 +1,109 @@
+package preflight
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/mattn/go-shellwords"
+
+	"github.com/pgha/pgha/config"
+)
+
+// ask runs a tool that the host need not have. It then has nothing to say.
+func ask(ctx context.Context, name string, args ...string) string {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, name, args...)
+	cmd.Dir = "/"
+	output, _ := cmd.Output()
+	return string(output)
+}
+
+// unit holds the properties of a systemd unit.
+type unit map[string]string
+
+func readUnit(ctx context.Context, name string) unit {
+	u := unit{}
+	for line := range strings.Lines(ask(ctx, "systemctl", "show", "--property=User,Environment,AmbientCapabilities", "--", name)) {
+		key, value, _ := strings.Cut(strings.TrimSpace(line), "=")
+		u[key] = value
+	}
+	return u
+}
+
+func (u unit) getenv(name, otherwise string) string {
+	entries, _ := shellwords.Parse(u["Environment"])
+	for _, entry := range entries {
+		if value, found := strings.CutPrefix(entry, name+"="); found {
+			return value
+		}
+	}
+	return otherwise
+}
+
+// ownUnit is pgha.service, if that runs this node.
+func ownUnit(ctx context.Context, node config.Node) unit {
+	if u := readUnit(ctx, "pgha.service"); samePath(u.getenv("PGHA_CONFIG", config.DefaultPath), node.Path) {
+		return u
+	}
+	return nil
+}
+
+// debianCluster is a server that postgresql.service looks after.
+type debianCluster struct {
+	Version, Cluster, Start string
+	ConfigDir               string `json:"configdir"`
+	DataDir                 string `json:"pgdata"`
+	Port                    any
+}
+
+// competitors finds what else would start a server on this data, or on its port. An old
+// primary that something else starts takes writes beside the new one.
+func (c *check) competitors() {
+	const subject = "other services"
+	pg, before := c.node.Postgres, len(c.Findings)
+
+	var clusters []debianCluster
+	_ = json.Unmarshal([]byte(ask(c.ctx, "pg_lsclusters", "--json")), &clusters) // none, without Debian's tools
+	for _, other := range clusters {
+		fix := fmt.Sprintf("run `echo disabled > %s/start.conf`", other.ConfigDir)
+		switch name := other.Version + "/" + other.Cluster; {
+		case other.Start != "auto":
+		case samePath(other.DataDir, pg.DataDir):
+			c.add(subject, "", fmt.Errorf("postgresql.service starts a server on this data, as the cluster %s: %s", name, fix))
+		case fmt.Sprint(other.Port) == fmt.Sprint(pg.Port):
+			c.add(subject, "", fmt.Errorf("postgresql.service starts the cluster %s on port %d: set another postgres.port, or stop that server and %s", name, pg.Port, fix))
+		}
+	}
+
+	enabled := ask(c.ctx, "systemctl", "list-unit-files", "--state=enabled", "--type=service", "--no-legend", "postgres*", "patroni*", "repmgr*")
+	for line := range strings.Lines(enabled) {
+		name, _, _ := strings.Cut(line, " ")
+		dataDir := readUnit(c.ctx, name).getenv("PGDATA", "")
+		switch debians := slices.Contains([]string{"postgresql.service", "postgresql@.service"}, name); {
+		case dataDir != "" && samePath(dataDir, pg.DataDir):
+			c.add(subject, "", fmt.Errorf("%s starts a server on this data: run `systemctl disable %[1]s`", name))
+		case dataDir != "" || !debians:
+			c.add(subject, "", warnf("%s is enabled: unless it has other data and another port, run `systemctl disable %[1]s`", name))
+		}
+	}
+	if len(c.Findings) == before {
+		c.add(subject, "none is known to start PostgreSQL on this data or port", nil)
+	}
+}
+
+func samePath(a, b string) bool {
+	resolve := func(path string) string {
+		if resolved, err := filepath.EvalSymlinks(path); err == nil {
+			return resolved
+		}
+		return filepath.Clean(path)
+	}
+	return resolve(a) == resolve(b)
+}
