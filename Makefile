@@ -1,3 +1,4 @@
+SHELL := bash -o pipefail
 PREFIX ?= /usr/local
 GO ?= go
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
@@ -7,19 +8,21 @@ RUN ?= .
 PARALLEL ?= 3
 TESTFLAGS ?=
 
-SOURCES := go.mod go.sum $(shell find . -name '*.go' ! -name '*_test.go' ! -path './integration/*')
+SOURCES := go.mod go.sum $(shell find cmd config ha postgres raftfsm transport -type f ! -name '*_test.go' ! -path '*/testdata/*')
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/pgha ./cmd/pgha
+BUILD_RACE = CGO_ENABLED=1 $(GO) build -race -tags halts -o bin/pgha-race ./cmd/pgha
 TEST = CGO_ENABLED=1 $(GO) test -race -count=1 -run '$(value RUN)' $(TESTFLAGS)
 SIMULATE = $(GO) test -count=1 -timeout 0 ./ha/internal/sim
 
 # The lab needs root. Everything is compiled as the caller; only the finished test binary runs as root.
-# $(call LAB,the agents' binary,more environment)
+# $(call LAB,the agents' binary,more environment or a wrapper)
 LAB = -exec '$(SUDO) env "CI=$(CI)" "PGHA_TEST_LOGS=$(PGHA_TEST_LOGS)" "PGHA_TEST_BINARY=$(CURDIR)/$(1)" "PGHA_TEST_POLL_BINARY=$(CURDIR)/bin/pgha" $(2)' ./integration
 LONG = $(GO) test -count=1 -v -timeout 0 -parallel 6
 
-.PHONY: build install demo test test-unit test-simulated test-integration test-deps lint clean
+.PHONY: build install dist demo test test-unit test-simulated test-integration test-deps lint clean
+.PHONY: test-hosts test-watchdog test-pg17
 .PHONY: simulate mutate chaos stress soak api-rate bench fuzz
 .NOTPARALLEL:
 
@@ -32,6 +35,9 @@ bin/pgha: $(SOURCES)
 
 install: bin/pgha
 	install -D -m 755 bin/pgha '$(DESTDIR)$(PREFIX)/bin/pgha'
+
+dist:
+	GO='$(GO)' scripts/dist.sh dist
 
 demo: build
 	@scripts/install-deps.sh demo
@@ -49,8 +55,27 @@ test-simulated:
 	$(SIMULATE) -run '$(value RUN)' -seeds 2000
 
 test-integration: test-deps build
-	CGO_ENABLED=1 $(GO) build -race -tags halts -o bin/pgha-race ./cmd/pgha
+	$(BUILD_RACE)
 	$(TEST) -parallel $(PARALLEL) -timeout 25m $(call LAB,bin/pgha-race)
+
+# These three are too slow for every change; CONTRIBUTING.md says what each shows.
+.tools/%.tar: scripts/image.sh
+	@scripts/install-deps.sh images
+	@mkdir -p .tools
+	$(SUDO) scripts/image.sh $* $(CURDIR)/$@
+
+test-hosts: test-deps build dist .tools/host.tar
+	@scripts/install-deps.sh hosts
+	ARCHES=$$($(GO) env GOARCH) PACKAGE_VERSION=999 GO='$(GO)' scripts/dist.sh bin/next
+	$(LONG) -run '^TestHosts$$/($(value RUN))' $(call LAB,bin/pgha,PGHA_HOST_IMAGE=$(CURDIR)/.tools/host.tar)
+
+test-watchdog: test-deps build .tools/vm.tar
+	@scripts/install-deps.sh vm
+	$(LONG) -run '^TestWatchdogOnAKernel$$' $(call LAB,bin/pgha,PGHA_VM_IMAGE=$(CURDIR)/.tools/vm.tar)
+
+test-pg17: test-deps build .tools/trixie.tar
+	$(BUILD_RACE)
+	$(TEST) -parallel $(PARALLEL) -timeout 30m $(call LAB,bin/pgha-race,$(CURDIR)/scripts/in-image.sh $(CURDIR)/.tools/trixie.tar)
 
 # The long runs; docs/guarantees.md says what each shows.
 # `make simulate SEED=42` replays one seed, with its trace.
@@ -86,9 +111,11 @@ fuzz:
 
 lint:
 	@scripts/install-deps.sh lint
-	GO='$(GO)' scripts/golangci-lint.sh run ./...
+	GO='$(GO)' scripts/tool.sh golangci-lint run ./...
 	$(GO) vet ./...
-	shellcheck .ci/run scripts/*.sh
+	shellcheck .ci/run scripts/*.sh scripts/packaging/*.sh integration/testdata/*.sh
+	shellcheck --shell=bash cmd/pgha/internal/reference/completion.bash
+	cd scripts/ansible && LC_ALL=C.UTF-8 ansible-lint --offline --strict --profile production </dev/null 2>&1 | cat
 
 clean:
 	rm -rf bin dist

@@ -78,9 +78,24 @@ test)
 	;;
 lint)
 	need shellcheck shellcheck
+	need ansible-playbook ansible-core
+	need ansible-lint ansible-lint
+	;;
+images)
+	need debootstrap debootstrap
+	need dpkg-scanpackages dpkg-dev
+	;;
+hosts)
+	need systemd-nspawn systemd-container
+	need ansible-playbook ansible-core
+	need ssh openssh-client
+	need rpm rpm
+	;;
+vm)
+	need qemu-system-x86_64 qemu-system-x86
 	;;
 *)
-	echo "usage: $0 demo|test|lint" >&2
+	echo "usage: $0 demo|test|lint|images|hosts|vm" >&2
 	exit 2
 	;;
 esac
