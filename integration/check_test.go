@@ -2,7 +2,9 @@ package integration
 
 import (
 	"encoding/json"
+	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -42,6 +44,9 @@ func TestConfigCheckTriesThePeers(t *testing.T) {
 	stopAgent(t, n2)
 	n1.Pgha("config", "check").Succeeds("WARN  member n2: nothing listens")
 	expect(t, "the report of a member whose agent is stopped", checkAsJSON(t, n2), checkReport{true, true, true})
+	// A running agent excuses its own ports, and not another program's.
+	n1.EditConfig("[postgres]", fmt.Sprintf("[proxy]\nprimary = \"%s:%d\"\n[postgres]\nport = 5433", n1.Addr, lab.PostgresPort))
+	n1.Pgha("config", "check").Exits(2, "ok    cluster port", "FAIL  proxy.primary", "in use by another program")
 	n2.EditConfig(`name = "n2"`, `name = "n9"`)
 	n2.Pgha("config", "check").Exits(2, `state_dir belongs to name = "n2"`)
 }
@@ -78,4 +83,18 @@ func TestQuitMakesWayForTheNextAgentOrHandsOver(t *testing.T) {
 	n1.Signal(syscall.SIGQUIT, n1.AgentPID())
 	expect(t, "exit status", n1.WaitAgentExit(), 0)
 	c.WaitPrimary(n2, n3).WaitEvent("switchover", nil)
+}
+
+func TestConfigCheckFindsADebianClusterThatStartsByItself(t *testing.T) {
+	t.Parallel()
+	c := lab.New(t, lab.Options{Nodes: 1})
+	n := c.Nodes[0]
+	dir := filepath.Join(filepath.Dir(n.DataDir), "debian", filepath.Base(filepath.Dir(c.BinDir())), "main")
+	must(t, os.MkdirAll(dir, 0o755))
+	n.WriteFile(dir+"/postgresql.conf", "port = 5432\n")
+	n.Pgha("config", "check").Exits(2, "starts the cluster in "+dir+" on port 5432", "echo disabled > "+dir+"/start.conf")
+	n.WriteFile(dir+"/postgresql.conf", "port = 5433\ndata_directory = '"+n.DataDir+"'\n")
+	n.Pgha("config", "check").Exits(2, "starts a server on this data")
+	n.WriteFile(dir+"/start.conf", "disabled\n")
+	n.Pgha("config", "check").Succeeds()
 }

@@ -95,10 +95,14 @@ func (o *operator) reinstallFirstHost() {
 
 func (o *operator) reconfigure() {
 	t, primary := o.t, healthyPrimary(o.t, o.all...)
-	untouched := "echo " + postmasterPID + "; sha256sum /etc/pgha/pgha.toml /etc/pgha/secret"
+	untouched := "echo " + postmasterPID + "; sha256sum /etc/pgha/* /etc/systemd/system/pgha.service.d/*; stat -c %U:%G:%a /etc/pgha/*"
 	before := o.onEach(untouched)
 	o.play("site.yml --limit n1 -e pgha_secret=" + strings.Repeat("x", 32)).Fails("is not the secret that this member uses")
 	o.play("site.yml --limit n1 -e pgha_name=other").Fails("state_dir belongs to name")
+	// The pre-flight check does not open the device, so only the restarted agent finds it wanting.
+	refused := o.play(`site.yml -e '{"pgha_node": {"watchdog": {"mode": "required", "device": "/dev/full"}}}'`).Fails("requires a watchdog", "the run stops here")
+	expect(t, "hosts that were changed", strings.Count(refused.Output, "Put the last files back"), 1)
+	expect(t, "the primary", healthyPrimary(t, o.all...), primary)
 	expect(t, "files and servers after refused changes", o.onEach(untouched), before)
 
 	const text = `it's "quoted", \ and é`

@@ -22,13 +22,14 @@ func checkHost(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := preflight.BecomeAgent(c.Context, node); err != nil {
+	services := preflight.ReadServices(c.Context, node)
+	if err := services.BecomeAgent(node); err != nil {
 		return err
 	}
 	if node, err = loadNode(c); err != nil { // that user must be able to read it too
 		return err
 	}
-	report := preflight.Run(c.Context, node, addresses)
+	report := preflight.Run(c.Context, node, services, addresses)
 	if c.String("format") == "json" {
 		err = printJSON(c.App.Writer, report)
 	} else {

@@ -25,6 +25,7 @@ const (
 	History      Command = "history"       // []ha.Timeline
 	DSN          Command = "dsn"           // string
 	ShowSettings Command = "show_settings" // Settings
+	Listeners    Command = "listeners"     // []string
 )
 
 // The commands that give an Outcome.
@@ -111,6 +112,7 @@ var errNoCluster = errors.New("this node is not in a cluster: run `pgha init` to
 func (a *agent) controlMethods() rpc.Methods {
 	return rpc.Methods{
 		string(Status):       rpc.Handle(a.status),
+		string(Listeners):    rpc.Handle(a.listeners),
 		string(Events):       asMember(a, (*member).listEvents),
 		string(History):      asMember(a, (*member).history),
 		string(DSN):          asMember(a, (*member).dsn),

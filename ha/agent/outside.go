@@ -64,3 +64,7 @@ func Describe(ctx context.Context, keys *transport.Keys, address string) (*raftf
 	}
 	return state, nil
 }
+
+func (a *agent) listeners(context.Context, Order, func(string)) ([]string, error) {
+	return []string{a.Node.Listen, a.Node.API.Listen, a.Node.Proxy.Primary, a.Node.Proxy.Replicas}, nil
+}

@@ -21,10 +21,16 @@ type watchdog struct {
 	config.Watchdog
 
 	mu      sync.Mutex
-	client  *guard.Client
-	tried   guard.Watchdog
+	tried   trial
 	triedAt lease.Instant
 	problem string
+}
+
+// trial is what an outcome holds for. A guard does not touch the device while it has an adopted server.
+type trial struct {
+	client  *guard.Client
+	wanted  guard.Watchdog
+	adopted bool
 }
 
 func (w *watchdog) under(ttl time.Duration) guard.Watchdog {
@@ -48,17 +54,17 @@ func (w *watchdog) trouble() string {
 // check has the guard try the device, if that is due. One goroutine calls it.
 func (w *watchdog) check(client *guard.Client, ttl time.Duration) {
 	status, _ := client.Status()
-	wanted, stands := w.under(ttl), recheckWatchdog
+	this, stands := trial{client, w.under(ttl), status.Adopted}, recheckWatchdog
 	if w.problem != "" || status.Watchdog != "" {
 		stands = retryWatchdog
 	}
-	if w.Mode == config.WatchdogOff || client == w.client && wanted == w.tried && now().Sub(w.triedAt) < stands {
+	if w.Mode == config.WatchdogOff || this == w.tried && now().Sub(w.triedAt) < stands {
 		return
 	}
-	err := client.TryWatchdog(wanted)
+	err := client.TryWatchdog(this.wanted)
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.client, w.tried, w.triedAt, w.problem = client, wanted, now(), ""; err != nil {
+	if w.tried, w.triedAt, w.problem = this, now(), ""; err != nil {
 		w.problem = err.Error()
 	}
 }

@@ -24,6 +24,10 @@ type guard struct {
 	adopted chan struct{} // receives when that postmaster exits
 	// killAt is set while the server's processes are being swept away.
 	killAt time.Duration
+	// killed is true once the sweep has sent each of them SIGKILL.
+	killed bool
+	// tooNear counts the deadlines in a row that came too late for the watchdog.
+	tooNear int
 }
 
 func (g *guard) handle(req request) error {
@@ -46,8 +50,7 @@ func (g *guard) handle(req request) error {
 		g.stop(req.Immediate)
 		return nil
 	case opTry:
-		g.Watchdog = ""
-		return g.watchdog.try(req.Watchdog, Now())
+		return g.tryWatchdog(req.Watchdog)
 	}
 	return fmt.Errorf("this guard is too old for %.64q: restart PostgreSQL to replace it", req.Op)
 }
@@ -213,11 +216,12 @@ func (g *guard) advance() {
 		if !g.Up {
 			g.down()
 		}
-		g.tendWatchdog()
 	}
 	children := g.reap()
 	if g.killAt != 0 && Now() >= g.killAt {
 		g.signalAll(unix.SIGKILL)
+		g.killed = true
+		g.tendWatchdog()
 	}
 	if g.Up && g.Postmaster == 0 {
 		if children || g.Adopted && Running(g.dataDir) {
@@ -258,7 +262,7 @@ func (g *guard) exited(how string) {
 }
 
 func (g *guard) down() {
-	g.Up, g.Postmaster, g.Adopted, g.Stopping, g.killAt = false, 0, false, false, 0
+	g.Up, g.Postmaster, g.Adopted, g.Stopping, g.killAt, g.killed = false, 0, false, false, 0, false
 	if g.Epoch == 0 {
 		g.Deadline = 0
 		g.watchdog.stop()
@@ -275,6 +279,8 @@ func (g *guard) sleep() time.Duration {
 		// Go's timers stand still during a suspend, so never trust one for long.
 		now := Now()
 		return min(g.watchdog.due(g.Deadline, now)-now, time.Second)
+	case g.watchdog.device != nil:
+		return min(g.watchdog.timeout/4, time.Second)
 	}
 	return time.Second
 }

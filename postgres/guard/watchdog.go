@@ -22,8 +22,10 @@ type Watchdog struct {
 	Required bool `json:"required,omitempty"`
 }
 
-// errTooNear passes with the next deadline, and so is no fault of the device.
-var errTooNear = errors.New("the deadline is nearer than the watchdog's timeout")
+// errTooNear mostly passes with the next deadline. It is reported after tooNearInARow.
+var errTooNear = errors.New("acks come so late that the deadline is nearer than the watchdog's timeout: raise ttl")
+
+const tooNearInARow = 10
 
 // watchdog runs the device while there is a deadline, and feeds it only so
 // that it runs out with that deadline. Its methods take the time.
@@ -39,12 +41,26 @@ type watchdog struct {
 }
 
 // try tells whether the device would work. It also stops one that a dead guard has left counting.
-func (w *watchdog) try(wanted Watchdog, now time.Duration) error {
-	if w.device != nil {
-		return wanted.check()
+func (w *watchdog) try(wanted Watchdog, deadline, now time.Duration) error {
+	if w.device == nil {
+		defer w.stop()
+		return w.back(wanted, Unfenced, now)
 	}
-	defer w.stop()
-	return w.back(wanted, Unfenced, now)
+	// Setting a timeout feeds it, so there must be time for a feed.
+	if err := wanted.check(); err != nil || wanted.Timeout >= w.timeout || now+w.timeout > deadline+latestReset {
+		return err
+	}
+	got := w.device.setTimeout(wanted.Timeout)
+	w.timeout, w.fed = w.device.setTimeout(w.asked), now
+	return wanted.takes(got)
+}
+
+// takes judges the timeout that the device has come up with.
+func (wanted Watchdog) takes(got time.Duration) error {
+	if got == 0 || got > wanted.Timeout {
+		return fmt.Errorf("%s does not take a timeout of %s, which this ttl needs: raise ttl, or use another watchdog", wanted.Device, wanted.Timeout)
+	}
+	return nil
 }
 
 func (wanted Watchdog) check() error {
@@ -78,10 +94,7 @@ func (w *watchdog) back(wanted Watchdog, deadline, now time.Duration) (err error
 	if w.asked != wanted.Timeout {
 		w.asked, w.timeout, w.fed = wanted.Timeout, w.device.setTimeout(wanted.Timeout), now
 	}
-	if w.timeout == 0 || w.timeout > wanted.Timeout {
-		return fmt.Errorf("%s does not take a timeout of %s, which this ttl needs: raise ttl, or use another watchdog", w.path, wanted.Timeout)
-	}
-	return nil
+	return wanted.takes(w.timeout)
 }
 
 // feed does nothing if the reset would then come after the deadline.
@@ -118,6 +131,14 @@ func (w *watchdog) stop() {
 	*w = watchdog{open: w.open}
 }
 
+func (g *guard) tryWatchdog(wanted Watchdog) error {
+	g.Watchdog = ""
+	if g.Adopted && g.watchdog.device == nil {
+		return wanted.check() // if it counts, that is for this server, which may be writable
+	}
+	return g.watchdog.try(wanted, g.Deadline, Now())
+}
+
 // armWatchdog puts the watchdog behind a new deadline. An error refuses that deadline.
 func (g *guard) armWatchdog(req request) error {
 	g.Watchdog = ""
@@ -126,7 +147,10 @@ func (g *guard) armWatchdog(req request) error {
 		return nil
 	}
 	err := g.watchdog.back(req.Watchdog, req.Deadline, Now())
-	if err != nil && !errors.Is(err, errTooNear) {
+	if g.tooNear++; !errors.Is(err, errTooNear) {
+		g.tooNear = 0
+	}
+	if err != nil && (g.tooNear == 0 || g.tooNear >= tooNearInARow) {
 		g.Watchdog = err.Error()
 	}
 	if err != nil && !req.Watchdog.Required {
@@ -139,15 +163,14 @@ func (g *guard) armWatchdog(req request) error {
 // tendWatchdog feeds it, or stops it once no server can be writable.
 func (g *guard) tendWatchdog() {
 	switch {
+	case g.watchdog.device == nil:
 	case g.Deadline == 0 || g.Deadline == Unfenced:
 		g.watchdog.stop()
-	case g.Epoch == 0:
-		// Every process has been signalled, and only has to exit. That may take a
-		// large server longer than the kernel timer allows, which would cost a reset.
-		if g.watchdog.device != nil {
-			g.watchdog.feed(Unfenced, Now())
-			_ = g.timer.set(0)
-		}
+	case g.Epoch == 0 && g.killed:
+		// Its processes only have to exit. That may take a large server longer
+		// than the kernel timer allows, which would cost a reset.
+		g.watchdog.feed(Unfenced, Now())
+		_ = g.timer.set(0)
 	default:
 		g.watchdog.feed(g.Deadline, Now())
 	}

@@ -101,6 +101,10 @@ func TestWatchdogModes(t *testing.T) {
 			if g.Epoch != 1 || test.device.resetAt != 0 || (g.Watchdog == "") != (name == "a late ack") {
 				t.Errorf("automatic: the status is %+v, and the reset at %s", g.Status, test.device.resetAt)
 			}
+			for range tooNearInARow {
+				must(t, g.handle(arm))
+			}
+			refused(t, errors.New(g.Watchdog), test.problem)
 		})
 	}
 }
@@ -123,6 +127,36 @@ func TestWatchdogCountsOnlyUnderADeadline(t *testing.T) {
 		if g.advance(); (d.resetAt != 0) != step.counts {
 			t.Fatalf("after %+v, the reset is at %s", step.request, d.resetAt)
 		}
+	}
+}
+
+func TestTrialOfTheWatchdogNeverStopsOneThatIsNeeded(t *testing.T) {
+	d := &fakeDevice{least: 3 * time.Second, resetAt: time.Second}
+	g := withWatchdog(t, d)
+	g.Adopted = true
+	if must(t, g.tryWatchdog(Watchdog{"d", 6 * time.Second, true})); d.resetAt != time.Second {
+		t.Error("it was stopped over a dead guard's server")
+	}
+	g.Adopted = false
+	must(t, g.handle(request{Op: opArm, Epoch: 1, Deadline: Now() + time.Hour, Watchdog: Watchdog{"d", time.Minute, true}}))
+	must(t, g.tryWatchdog(Watchdog{"d", 3 * time.Second, true}))
+	refused(t, g.tryWatchdog(Watchdog{"d", 2 * time.Second, true}), "does not take")
+	if d.resetAt != time.Minute {
+		t.Errorf("after trials of shorter timeouts, the reset is at %s", d.resetAt)
+	}
+}
+
+func TestWatchdogIsFedPastTheDeadlineOnlyForAKilledServer(t *testing.T) {
+	d := &fakeDevice{}
+	g := withWatchdog(t, d)
+	must(t, g.watchdog.back(Watchdog{"d", time.Second, true}, Unfenced, Now()))
+	g.Deadline, g.killAt, d.now = Now(), 1, time.Hour
+	if g.tendWatchdog(); d.resetAt > time.Hour {
+		t.Error("it was fed after SIGQUIT alone")
+	}
+	g.killed = true
+	if g.tendWatchdog(); d.resetAt < time.Hour || g.sleep() > time.Second/2 {
+		t.Errorf("after SIGKILL the reset is at %s, and the next feed in %s", d.resetAt, g.sleep())
 	}
 }
 

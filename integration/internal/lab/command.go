@@ -83,6 +83,8 @@ func (n *Node) prepare(command Command) *Process {
 		"HOME=" + n.dir,
 		"LANG=C.UTF-8",
 		"PGHA_CONFIG=" + n.ConfigFile,
+		// The machine's own Debian clusters are none of this host's.
+		"PG_CLUSTER_CONF_ROOT=" + filepath.Join(n.disk.dir, "debian"),
 		// A race build otherwise sleeps for a second as it exits.
 		"GORACE=atexit_sleep_ms=0",
 	}, command.Env...)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/ha/agent"
+	"github.com/pgha/pgha/ha/lease"
 	"github.com/pgha/pgha/postgres/guard"
 	"github.com/pgha/pgha/transport/vip"
 )
@@ -40,7 +41,7 @@ func (c *check) virtualIP() {
 	}
 	c.add("virtual IP", v.Address+" on "+v.Interface, usableVIP(v))
 	err := vip.Permitted()
-	granted := ownUnit(c.ctx, c.node)["AmbientCapabilities"]
+	granted := c.services.own["AmbientCapabilities"]
 	if strings.Contains(granted, "cap_net_admin") && strings.Contains(granted, "cap_net_raw") {
 		err = nil
 	}
@@ -61,7 +62,14 @@ func (c *check) watchdog() {
 	if w.Mode == config.WatchdogOff {
 		return
 	}
+	ttl := c.node.Bootstrap.TTL
+	if c.state != nil {
+		ttl = c.state.Settings.TTL
+	}
 	err := guard.CheckDevice(w.Device)
+	if err == nil && lease.WatchdogTimeout(ttl) == 0 {
+		err = fmt.Errorf("no timeout fits a ttl of %s: raise that to 1.5 s or more", ttl)
+	}
 	if err != nil && w.Mode == config.WatchdogAutomatic {
 		err = warning{err}
 	}

@@ -22,8 +22,7 @@ const dialTimeout = 3 * time.Second
 // peers tries the given addresses, which must answer, and then the members that
 // this node or those know of. A member may be down for a while, so that is a warning.
 func (c *check) peers(secrets, addresses []string) {
-	var state *raftfsm.State
-	c.Member, state = agent.Stored(c.node.StateDir)
+	state := c.state
 	keys, err := transport.DeriveKeys(secrets)
 	if len(secrets) == 0 || err != nil {
 		return

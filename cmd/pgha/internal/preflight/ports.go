@@ -5,21 +5,36 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"syscall"
+
+	"github.com/pgha/pgha/ha/agent"
 )
 
 func (c *check) ports() {
 	node := c.node
-	c.add("cluster port", node.Listen, usablePort(node.Listen, c.running, "tcp", "udp"))
+	var open []string
+	if c.running {
+		open, _ = agent.Ask[[]string](c.ctx, node.StateDir, agent.Listeners)
+	}
+	// The running agent's ports are in use by rights. One that does not tell may have any.
+	ours := func(address string) bool {
+		return c.running && open == nil || slices.ContainsFunc(open, func(own string) bool { return portOf(own) == portOf(address) })
+	}
+	c.add("cluster port", node.Listen, usablePort(node.Listen, ours(node.Listen), "tcp", "udp"))
 	for _, port := range [][2]string{{"api.listen", node.API.Listen}, {"proxy.primary", node.Proxy.Primary}, {"proxy.replicas", node.Proxy.Replicas}} {
 		if address := port[1]; address != "" {
 			if node.OnVIP(address) { // which this host need not have now
-				_, number, _ := net.SplitHostPort(address)
-				address = ":" + number
+				address = ":" + portOf(address)
 			}
-			c.add(port[0], port[1], usablePort(address, c.running, "tcp"))
+			c.add(port[0], port[1], usablePort(address, ours(address), "tcp"))
 		}
 	}
+}
+
+func portOf(address string) string {
+	_, port, _ := net.SplitHostPort(address)
+	return port
 }
 
 func usablePort(address string, ours bool, networks ...string) error {

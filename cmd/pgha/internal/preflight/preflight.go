@@ -9,6 +9,7 @@ import (
 
 	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/ha/agent"
+	"github.com/pgha/pgha/raftfsm"
 )
 
 // Report is the outcome. Scripts read its JSON form, so fields are only ever added.
@@ -44,15 +45,19 @@ func warnf(format string, args ...any) error { return warning{fmt.Errorf(format,
 
 type check struct {
 	Report
-	ctx  context.Context
-	node config.Node
-	// running is true if the node's agent answers. Its ports are then in use by rights.
+	ctx      context.Context
+	node     config.Node
+	services Services
+	// state is that of this node's cluster, if it is known.
+	state *raftfsm.State
+	// running is true if the node's agent answers.
 	running bool
 }
 
 // Run checks this host as the current user, and the way to the members and to the given addresses.
-func Run(ctx context.Context, node config.Node, addresses []string) Report {
-	c := &check{ctx: ctx, node: node, running: agent.Running(ctx, node.StateDir)}
+func Run(ctx context.Context, node config.Node, services Services, addresses []string) Report {
+	c := &check{ctx: ctx, node: node, services: services, running: agent.Running(ctx, node.StateDir)}
+	c.Member, c.state = agent.Stored(node.StateDir)
 	c.Name, c.Advertise, c.Witness = node.Name, node.Advertise, node.Witness
 	c.add("node file", fmt.Sprintf("%s, for %s of the cluster %s", node.Path, node.Name, node.Cluster), agent.CheckNodeFile(node))
 	if os.Geteuid() == 0 {

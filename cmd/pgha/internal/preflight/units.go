@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"maps"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -47,20 +48,33 @@ func (u unit) getenv(name, otherwise string) string {
 	return otherwise
 }
 
-// ownUnit is pgha.service, if that runs this node.
-func ownUnit(ctx context.Context, node config.Node) unit {
+// Services is what systemd knows of pgha and its competitors.
+type Services struct {
+	// own is pgha.service, if that runs this node.
+	own     unit
+	enabled map[string]unit
+}
+
+// ReadServices comes before BecomeAgent: without D-Bus, systemd answers only root.
+func ReadServices(ctx context.Context, node config.Node) Services {
+	s := Services{enabled: map[string]unit{}}
 	if u := readUnit(ctx, "pgha.service"); samePath(u.getenv("PGHA_CONFIG", config.DefaultPath), node.Path) {
-		return u
+		s.own = u
 	}
-	return nil
+	enabled := ask(ctx, "systemctl", "list-unit-files", "--state=enabled", "--type=service", "--no-legend", "postgres*", "patroni*", "repmgr*")
+	for line := range strings.Lines(enabled) {
+		name, _, _ := strings.Cut(line, " ")
+		s.enabled[name] = readUnit(ctx, name)
+	}
+	return s
 }
 
 // debianCluster is a server that postgresql.service looks after.
 type debianCluster struct {
-	Version, Cluster, Start string
-	ConfigDir               string `json:"configdir"`
-	DataDir                 string `json:"pgdata"`
-	Port                    any
+	Start     string
+	ConfigDir string `json:"configdir"`
+	DataDir   string `json:"pgdata"`
+	Port      any
 }
 
 // competitors finds what else would start a server on this data, or on its port. An old
@@ -73,19 +87,17 @@ func (c *check) competitors() {
 	_ = json.Unmarshal([]byte(ask(c.ctx, "pg_lsclusters", "--json")), &clusters) // none, without Debian's tools
 	for _, other := range clusters {
 		fix := fmt.Sprintf("run `echo disabled > %s/start.conf`", other.ConfigDir)
-		switch name := other.Version + "/" + other.Cluster; {
+		switch name := other.ConfigDir; {
 		case other.Start != "auto":
 		case samePath(other.DataDir, pg.DataDir):
-			c.add(subject, "", fmt.Errorf("postgresql.service starts a server on this data, as the cluster %s: %s", name, fix))
+			c.add(subject, "", fmt.Errorf("postgresql.service starts a server on this data, as the cluster in %s: %s", name, fix))
 		case fmt.Sprint(other.Port) == fmt.Sprint(pg.Port):
-			c.add(subject, "", fmt.Errorf("postgresql.service starts the cluster %s on port %d: set another postgres.port, or stop that server and %s", name, pg.Port, fix))
+			c.add(subject, "", fmt.Errorf("postgresql.service starts the cluster in %s on port %d: set another postgres.port, or stop that server and %s", name, pg.Port, fix))
 		}
 	}
 
-	enabled := ask(c.ctx, "systemctl", "list-unit-files", "--state=enabled", "--type=service", "--no-legend", "postgres*", "patroni*", "repmgr*")
-	for line := range strings.Lines(enabled) {
-		name, _, _ := strings.Cut(line, " ")
-		dataDir := readUnit(c.ctx, name).getenv("PGDATA", "")
+	for _, name := range slices.Sorted(maps.Keys(c.services.enabled)) {
+		dataDir := c.services.enabled[name].getenv("PGDATA", "")
 		switch debians := slices.Contains([]string{"postgresql.service", "postgresql@.service"}, name); {
 		case dataDir != "" && samePath(dataDir, pg.DataDir):
 			c.add(subject, "", fmt.Errorf("%s starts a server on this data: run `systemctl disable %[1]s`", name))

@@ -1,7 +1,6 @@
 package preflight
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -14,11 +13,11 @@ import (
 
 // BecomeAgent turns a process of root into one of the agent's user, so that permissions
 // count. That user is the unit's, or else owns the node's files. With none, it stays root.
-func BecomeAgent(ctx context.Context, node config.Node) error {
+func (s Services) BecomeAgent(node config.Node) error {
 	if os.Geteuid() != 0 {
 		return nil
 	}
-	account, found := agentUser(ctx, node)
+	account, found := s.agentUser(node)
 	if !found {
 		return nil
 	}
@@ -33,8 +32,8 @@ func BecomeAgent(ctx context.Context, node config.Node) error {
 	return nil
 }
 
-func agentUser(ctx context.Context, node config.Node) (*user.User, bool) {
-	if account, err := user.Lookup(ownUnit(ctx, node)["User"]); err == nil {
+func (s Services) agentUser(node config.Node) (*user.User, bool) {
+	if account, err := user.Lookup(s.own["User"]); err == nil {
 		return account, true
 	}
 	for _, path := range []string{node.StateDir, node.Postgres.DataDir, node.SecretFile} {

@@ -1,17 +1,31 @@
 ---
-- name: Look whether this host is a member
-  ansible.builtin.stat:
-    path: "{{ pgha_keys.state_dir }}/raft"
-  register: pgha_raft
+- name: Stop if a host has refused its configuration
+  ansible.builtin.import_tasks: unbroken.yml
 
-- name: Place the secrets
-  ansible.builtin.import_tasks: secrets.yml
-
-- name: Grant what the configuration needs
-  ansible.builtin.import_tasks: privileges.yml
-
-- name: Write the node file, unless it fails the pre-flight check
+- name: Change this host's configuration, or leave it as it was
+  vars:
+    written: "{{ [pgha_wrote_secret, pgha_wrote_unit, pgha_wrote_node] | select('defined') | select('changed') | list }}"
+    backups: "{{ written | selectattr('backup_file', 'defined') | list }}"
   block:
+    - name: Write the secret file
+      ansible.builtin.copy:
+        dest: "{{ pgha_keys.secret_file }}"
+        content: "{{ pgha_secret_lines | join('\n') }}\n"
+        group: postgres
+        mode: "0640"
+        backup: true
+      register: pgha_wrote_secret
+      no_log: true
+      diff: false
+
+    - name: Write the unit's additions
+      ansible.builtin.template:
+        src: unit.conf.j2
+        dest: /etc/systemd/system/pgha.service.d/ansible.conf
+        mode: "0644"
+        backup: true
+      register: pgha_wrote_unit
+
     - name: Write the node file
       ansible.builtin.template:
         src: pgha.toml.j2
@@ -19,44 +33,37 @@
         group: postgres
         mode: "0640"
         backup: true
-      register: pgha_written
-      notify: Take up the changes
+      register: pgha_wrote_node
 
-    - name: Run the pre-flight check
-      ansible.builtin.command: pgha config check
-      register: pgha_check
-      changed_when: false
-      check_mode: false
-      when: not (ansible_check_mode and pgha_written is changed)
+    - name: Take the files up
+      ansible.builtin.import_tasks: take_up.yml
+      when: not (ansible_check_mode and written | length > 0)
 
   rescue:
-    - name: Put the last node file back
-      ansible.builtin.copy:
-        src: "{{ pgha_written.backup_file }}"
-        dest: "{{ pgha_file }}"
-        remote_src: true
-        mode: preserve
-      when: pgha_written.backup_file is defined
+    - name: Put the last files back
+      ansible.builtin.command:
+        argv: [mv, --, "{{ item.0 }}", "{{ item.1 }}"]
+      loop: "{{ backups | map(attribute='backup_file') | zip(backups | map(attribute='dest')) | list }}"
+      changed_when: true
 
-    - name: Stop at what the pre-flight check has found
+    - name: Start the agent on them
+      ansible.builtin.systemd:
+        name: pgha.service
+        daemon_reload: true
+        state: "{{ 'restarted' if pgha_was_well and pgha_reload is defined else omit }}"
+      when: backups | length > 0
+
+    - name: Say what went wrong
       ansible.builtin.fail:
-        msg: >-
-          {{ ansible_failed_result.stdout_lines | default([]) | select('match', 'FAIL') | list
-          + [ansible_failed_result.stderr | default(ansible_failed_result.msg)] }}
+        msg: "{{ failures + warnings + [result.stderr | default(result.msg, true) | default('')] }}"
+      vars:
+        result: "{{ ansible_failed_result }}"
+        failures: "{{ result.stdout_lines | default([]) | select('match', 'FAIL') | list }}"
+        warnings: "{{ (result.stdout | from_json).warnings if result.stdout | default('') is match('[{]') else [] }}"
 
   always:
-    - name: Remove the copy of the last node file
+    - name: Remove the copies of the last files
       ansible.builtin.file:
-        path: "{{ pgha_written.backup_file }}"
+        path: "{{ item }}"
         state: absent
-      when: pgha_written.backup_file is defined
-
-- name: Have a running agent take up the changes
-  ansible.builtin.meta: flush_handlers
-
-- name: Start the agent
-  ansible.builtin.systemd:
-    name: pgha.service
-    enabled: true
-    state: started
-  when: pgha_runnable
+      loop: "{{ backups | map(attribute='backup_file') | list }}"

@@ -1,8 +1,10 @@
 ---
 - name: Check the host to remove # noqa: run-once[task]
   ansible.builtin.assert:
-    that: pgha_remove | default('') in groups[pgha_group]
-    fail_msg: Name a host of the group {{ pgha_group }}, with -e pgha_remove=HOST.
+    that:
+      - pgha_remove | default('') in groups[pgha_group]
+      - ansible_play_hosts_all | difference(groups[pgha_group]) | length == 0
+    fail_msg: Name a host of the group {{ pgha_group }}, with -e pgha_remove=HOST, and run this on that group alone.
     quiet: true
   run_once: true
 
