@@ -139,8 +139,12 @@ func TestRepliesAreThoseOfPatroni(t *testing.T) {
 		expect(t, "metrics that "+n.Name+" lacks", fmt.Sprint(lacking(want, metricNames(n))), "[]")
 	}
 	// 4.0 renamed the one role, and 3.0.4 the state of a standby that streams.
-	theirs.Nodes[1].WaitHTTP("/patroni", http.StatusOK, `"role": "master"`)
+	role, state := "primary", "streaming"
+	if strings.Contains(theirs.Nodes[1].WaitHTTP("/patroni", http.StatusOK).Body, `"version": "3.0.2"`) {
+		role, state = "master", "running"
+	}
+	theirs.Nodes[1].WaitHTTP("/patroni", http.StatusOK, `"role": "`+role+`"`)
 	ours.Nodes[1].WaitHTTP("/patroni", http.StatusOK, `"role":"primary"`)
-	theirs.Nodes[1].WaitHTTP("/cluster", http.StatusOK, `"name": "n1", "role": "sync_standby", "state": "running"`, `"name": "n2", "role": "leader", "state": "running"`)
+	theirs.Nodes[1].WaitHTTP("/cluster", http.StatusOK, `"name": "n1", "role": "sync_standby", "state": "`+state+`"`, `"name": "n2", "role": "leader", "state": "running"`)
 	ours.Nodes[1].WaitHTTP("/cluster", http.StatusOK, `"name":"n1","role":"sync_standby","state":"streaming"`, `"name":"n2","role":"leader","state":"running"`)
 }
