@@ -60,6 +60,8 @@ type MemberStatus struct {
 	LagBytes       *int64         `json:"lag_bytes"`
 	Reason         string         `json:"reason"`
 	PendingRestart []facts.Change `json:"pending_restart"`
+	// Trouble completes a sentence that starts with its name, if it keeps the cluster from being healthy.
+	Trouble string `json:"trouble"`
 }
 
 // Role is a member's part in the cluster.
@@ -95,7 +97,7 @@ func Assess(o Observation, own Report) Status {
 		if member.Role == RolePrimary {
 			s.Primary = new(m.Name)
 		}
-		if trouble != "" {
+		if member.Trouble = trouble; trouble != "" {
 			s.Healthy = false
 			s.Warnings = append(s.Warnings, m.Name+" "+trouble)
 		}

@@ -104,7 +104,7 @@
 - name: Note how things stand
   ansible.builtin.set_fact:
     pgha_is_primary: "{{ 'member' in status and status.primary == status.member }}"
-    pgha_was_well: "{{ 'member' in status and status.warnings | select('match', pgha_about_me) | list | length == 0 }}"
+    pgha_was_well: "{{ 'member' in status and status.member in status.members | rejectattr('trouble') | map(attribute='name') }}"
     pgha_batch: "{{ ansible_play_batch }}"
   vars:
     status: "{{ pgha_status.stdout | default('{}', true) | from_json }}"

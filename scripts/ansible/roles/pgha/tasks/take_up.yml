@@ -31,7 +31,7 @@
   ansible.builtin.command: pgha status --format json
   register: pgha_status
   changed_when: false
-  until: pgha_status.rc == 0 and (pgha_status.stdout | from_json).warnings | select('match', pgha_about_me) | list | length == 0
+  until: pgha_status.rc == 0 and pgha_keys.name in (pgha_status.stdout | from_json).members | rejectattr('trouble') | map(attribute='name')
   retries: 20
   delay: 1
   when: pgha_was_well and written | length > 0

@@ -19,8 +19,6 @@ pgha_keys: "{{ pgha_own_keys | combine({} if pgha_witness | bool else pgha_data_
 pgha_has_vip: "{{ not pgha_witness | bool and pgha_keys.vip.address | default('') != '' }}"
 pgha_has_watchdog: "{{ not pgha_witness | bool and pgha_keys.watchdog.mode | default('') in ['automatic', 'required'] }}"
 pgha_watchdog_device: "{{ pgha_keys.watchdog.device | default('/dev/watchdog') }}"
-# How a warning of `pgha status` starts that says why this member does not do its part.
-pgha_about_me: "{{ pgha_keys.name | regex_escape }} "
 
 pgha_architecture: "{{ {'x86_64': 'amd64', 'aarch64': 'arm64'}[ansible_facts.architecture] }}"
 pgha_packages: "{{ query('fileglob', pgha_dist ~ '/pgha_*_' ~ pgha_architecture ~ '.deb') }}"
