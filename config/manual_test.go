@@ -69,6 +69,7 @@ func TestManualHasEveryKeyAndItsDefault(t *testing.T) {
 
 	rows = manualRows(t, "## Cluster settings", "### ")
 	delete(rows, "postgresql.parameters")
+	delete(rows, "slots")
 	checkManual(t, rows, settingKeys(&Settings{}), func(line string) any { return loadAnywhere(t, least+"[bootstrap]\n"+line) })
 }
 

@@ -28,6 +28,7 @@ type Node struct {
 	Proxy      Proxy
 	Hooks      Hooks
 	Watchdog   Watchdog
+	Clone      []Restore // what to try before pg_basebackup
 	Log        Log
 	Tags       Tags
 	Bootstrap  Settings // the first settings of a cluster founded on this node
@@ -47,6 +48,9 @@ type Postgres struct {
 	Listen                string // comma-separated, as in listen_addresses
 	SocketDir             string
 	SuperuserPasswordFile string // optional
+	Superuser             string // the role that pgha makes its own with
+	ConfigDir             string // empty: the data directory
+	WALDir                string // empty: inside the data directory
 }
 
 // Log is the [log] table.

@@ -72,7 +72,7 @@ func TestLoadFull(t *testing.T) {
 	want := Node{
 		Path: path, Name: "n1", Cluster: "shop", Advertise: "192.0.2.11:7000", Listen: "0.0.0.0:7000",
 		StateDir: filepath.Join(path, "../state"), SecretFile: filepath.Join(path, "../../secret"),
-		Postgres:  Postgres{"/srv/données", "/opt/pg/bin", 5433, "0.0.0.0,::1", "/run/pg", "/etc/pgha/superuser"},
+		Postgres:  Postgres{"/srv/données", "/opt/pg/bin", 5433, "0.0.0.0,::1", "/run/pg", "/etc/pgha/superuser", "postgres", "", ""},
 		API:       API{Listen: "0.0.0.0:8009"},
 		VIP:       VIP{"192.0.2.100/24", "eth0"},
 		Proxy:     Proxy{Primary: "192.0.2.11:6432", Hold: 30 * time.Second, MaxClients: 1000, MaxLag: 64 << 20},
@@ -96,7 +96,7 @@ func TestLoadDefaults(t *testing.T) {
 	want := Node{
 		Path: path, Name: "n1", Cluster: "main", Advertise: "192.0.2.11:7432", Listen: "192.0.2.11:7432",
 		StateDir: "/var/lib/pgha", SecretFile: "/etc/pgha/secret",
-		Postgres:  Postgres{DataDir: "/data", Port: 5432, Listen: "192.0.2.11", SocketDir: "/var/run/postgresql"},
+		Postgres:  Postgres{DataDir: "/data", Port: 5432, Listen: "192.0.2.11", SocketDir: "/var/run/postgresql", Superuser: "postgres"},
 		API:       API{Listen: "192.0.2.11:8008"},
 		Watchdog:  Watchdog{"off", "/dev/watchdog"},
 		Log:       Log{"text", slog.LevelInfo},

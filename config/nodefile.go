@@ -37,6 +37,10 @@ func nodeKeys(n *Node) []key {
 		bind("postgres.listen", &n.Postgres.Listen, asListenAddresses),
 		bind("postgres.socket_dir", &n.Postgres.SocketDir, path),
 		bind("postgres.superuser_password_file", &n.Postgres.SuperuserPasswordFile, optional(path)),
+		bind("postgres.superuser", &n.Postgres.Superuser, asRole),
+		bind("postgres.config_dir", &n.Postgres.ConfigDir, optional(path)),
+		bind("postgres.wal_dir", &n.Postgres.WALDir, optional(path)),
+		bind("clone.commands", &n.Clone, restoresFrom(filepath.Dir(n.Path))),
 		bind("log.format", &n.Log.Format, oneOf("text", "json")),
 		bind("log.level", &n.Log.Level, asLevel),
 		bind("tags.nofailover", &n.Tags.NoFailover, asBool),
@@ -45,6 +49,9 @@ func nodeKeys(n *Node) []key {
 		bind("tags.failover_priority", &n.Tags.FailoverPriority, intBetween(-maxPriority, maxPriority)),
 		bind("tags.sync_priority", &n.Tags.SyncPriority, intBetween(-maxPriority, maxPriority)),
 		bind("tags.zone", &n.Tags.Zone, asTagText),
+		bind("tags.replicatefrom", &n.Tags.ReplicateFrom, optional(asName)),
+		bind("tags.clonefrom", &n.Tags.CloneFrom, asBool),
+		bind("tags.replay_delay", &n.Tags.ReplayDelay, durationBetween(0, 24*day)),
 	}, n.API.keys(path), n.VIP.keys(), n.Proxy.keys(), n.Hooks.keys(), n.Watchdog.keys(path))
 }
 
@@ -62,6 +69,11 @@ func Load(path string) (Node, error) {
 	if err != nil {
 		return Node{}, err
 	}
+	return Parse(path, text)
+}
+
+// Parse is Load for the text of a file at an absolute path.
+func Parse(path, text string) (Node, error) {
 	doc, err := parseTOML(path, text)
 	if err != nil {
 		return Node{}, err
@@ -71,7 +83,7 @@ func Load(path string) (Node, error) {
 		Cluster:    "main",
 		StateDir:   "/var/lib/pgha",
 		SecretFile: "/etc/pgha/secret",
-		Postgres:   Postgres{Port: 5432, SocketDir: "/var/run/postgresql"},
+		Postgres:   Postgres{Port: 5432, SocketDir: "/var/run/postgresql", Superuser: "postgres"},
 		Watchdog:   Watchdog{Mode: WatchdogOff, Device: "/dev/watchdog"},
 		Log:        Log{Format: "text", Level: slog.LevelInfo},
 		Tags:       Tags{FailoverPriority: 1, SyncPriority: 1},
@@ -121,6 +133,12 @@ func (n *Node) complete() error {
 	n.Postgres.Listen = cmp.Or(n.Postgres.Listen, n.defaultPostgresListen())
 	n.Tags.NoFailover = n.Tags.NoFailover || n.Tags.FailoverPriority <= 0
 	n.Tags.NoSync = n.Tags.NoSync || n.Tags.SyncPriority <= 0
+	if n.Tags.ReplayDelay > 0 {
+		n.Tags.NoFailover, n.Tags.NoSync, n.Tags.NoLoadBalance = true, true, true
+	}
+	if n.Postgres.ConfigDir == n.Postgres.DataDir {
+		n.Postgres.ConfigDir = ""
+	}
 	return nil
 }
 
@@ -130,6 +148,15 @@ func asName(v any) (string, error) {
 	s, err := asText(v)
 	if err == nil && !namePattern.MatchString(s) {
 		err = errors.New("must be 1 to 63 ASCII letters, digits, '_', '.' or '-', and start with a letter or digit")
+	}
+	return s, err
+}
+
+// asRole keeps out the quote that pg_hba.conf has no way to escape.
+func asRole(v any) (string, error) {
+	s, err := asIdentifier(v)
+	if err == nil && (s == "" || strings.Contains(s, `"`)) {
+		err = errors.New("must be a role's name, without a double quote")
 	}
 	return s, err
 }

@@ -32,7 +32,7 @@ var managedParameters = map[string]string{
 	"data_directory":          "set postgres.data_dir in each node file",
 	"config_file":             "put your settings in postgresql.parameters",
 	"hba_file":                "put your rules in postgresql.pg_hba",
-	"ident_file":              "edit pg_ident.conf in the data directory",
+	"ident_file":              "edit pg_ident.conf",
 	"hot_standby":             "standbys must answer queries to be monitored, so remove it",
 	"wal_log_hints":           "pg_rewind depends on it, so remove it",
 	"restart_after_crash":     "pgha chooses between a restart and a failover, so use primary_start_timeout",
@@ -110,6 +110,8 @@ func checkParameter(name, value string) error {
 		return errNotUTF8
 	case len(value) > maxParameterValue:
 		return fmt.Errorf("is too long; keep it within %s", FormatSize(maxParameterValue))
+	case name == "recovery_min_apply_delay":
+		return errors.New("would delay every standby; set tags.replay_delay in one node file")
 	case name == "wal_level" && strings.EqualFold(strings.TrimSpace(value), "minimal"):
 		return errors.New(`cannot be "minimal", which rules out replication; use "replica" or "logical"`)
 	case name == "max_wal_senders" && !isPositive(value):

@@ -39,6 +39,14 @@ func (n *Node) checkPaths() error {
 	if within(n.StateDir, pg.DataDir) || within(pg.DataDir, n.StateDir) {
 		return blame("must not lie one inside the other; give each its own folder", "state_dir", "postgres.data_dir")
 	}
+	for _, dir := range []string{pg.DataDir, pg.ConfigDir, n.StateDir, n.SecretFile} {
+		if pg.WALDir != "" && dir != "" && (within(dir, pg.WALDir) || dir == pg.DataDir && within(pg.WALDir, dir)) {
+			return blame("must be a folder of its own, outside postgres.data_dir", "postgres.wal_dir")
+		}
+	}
+	if pg.ConfigDir != "" && within(pg.ConfigDir, pg.DataDir) {
+		return blame("is inside postgres.data_dir; leave it out, or choose a folder elsewhere", "postgres.config_dir")
+	}
 	const replaced = "is inside postgres.data_dir, which a clone or a rewind replaces; keep the file elsewhere"
 	if within(n.SecretFile, pg.DataDir) {
 		return blame(replaced, "secret_file")

@@ -28,6 +28,7 @@ func settingKeys(s *Settings) []key {
 		setting("failsafe_mode", &s.FailsafeMode, asBool),
 		setting("primary_start_timeout", &s.PrimaryStartTimeout, asDuration),
 		setting("fork_retention", &s.ForkRetention, asDuration),
+		setting("ignore_slots", &s.IgnoreSlots, asSlotPatterns),
 		setting("postgresql.use_pg_rewind", &s.UsePgRewind, asBool),
 		setting("postgresql.use_slots", &s.UseSlots, asBool),
 		setting("postgresql.pg_hba", &s.HBA, asHBA),
@@ -42,7 +43,7 @@ func settingsSchema(s *Settings, prefix string) schema {
 	}
 	return schema{keys: keys, open: []openTable{{prefix + parameterPrefix, func(name string, v any) error {
 		return s.setParameter(name, v, keys)
-	}}}}
+	}}, {prefix + slotPrefix, s.setSlot}}}
 }
 
 func setting[T any](name string, field *T, parse parser[T]) key {
@@ -64,6 +65,12 @@ func documentValue(field any) any {
 		list := make([]any, len(v))
 		for i, s := range v {
 			list[i] = s
+		}
+		return list
+	case []Slot:
+		list := make([]any, len(v))
+		for i, slot := range v {
+			list[i] = slot.document()
 		}
 		return list
 	}

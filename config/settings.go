@@ -36,6 +36,8 @@ type Settings struct {
 	UseSlots              bool              `json:"use_slots"`
 	Parameters            map[string]string `json:"parameters,omitempty"` // lower-case names, unquoted values
 	HBA                   []string          `json:"pg_hba,omitempty"`
+	Slots                 []Slot            `json:"slots,omitempty"` // by name
+	IgnoreSlots           []Slot            `json:"ignore_slots,omitempty"`
 }
 
 // DefaultSettings returns the settings of a cluster in which nothing was set.
@@ -54,7 +56,7 @@ func DefaultSettings() Settings {
 	}
 }
 
-// LoadSettings lays a TOML or JSON file over base. Parameters are merged by
+// LoadSettings lays a TOML or JSON file over base. Parameters and slots are merged by
 // name; any other key in the file, pg_hba included, replaces the old value.
 func LoadSettings(path string, base Settings) (Settings, error) {
 	text, err := readText(path, nil)
@@ -90,6 +92,13 @@ func LoadSettings(path string, base Settings) (Settings, error) {
 // Validate returns the first problem with s. Its answer depends on s alone, so
 // every member gives the same one.
 func (s Settings) Validate() error {
+	if err := s.checkValues(); err != nil {
+		return err
+	}
+	return s.checkSlots()
+}
+
+func (s Settings) checkValues() error {
 	// Feeding each value back to its parser keeps every rule in one place.
 	for _, k := range settingKeys(&s) {
 		if err := k.set(k.get()); err != nil {
@@ -112,13 +121,13 @@ func (s Settings) Equal(other Settings) bool {
 }
 
 // Set returns a copy of s in which a dotted key has the value typed on a
-// command line.
+// command line. A slot takes several keys, so it may be left incomplete.
 func (s Settings) Set(key, value string) (Settings, error) {
 	s = s.clone()
 	if err := settingsSchema(&s, "").set(key, argument(value)); err != nil {
 		return Settings{}, err
 	}
-	if err := s.Validate(); err != nil {
+	if err := s.checkValues(); err != nil {
 		return Settings{}, err
 	}
 	return s, nil
@@ -135,6 +144,14 @@ func (s Settings) Unset(key string) (Settings, error) {
 	if name, ok := strings.CutPrefix(key, parameterPrefix); ok {
 		delete(s.Parameters, strings.ToLower(name))
 		return s, nil
+	}
+	if key+"." == slotPrefix {
+		s.Slots = nil
+		return s, nil
+	}
+	if rest, ok := strings.CutPrefix(key, slotPrefix); ok {
+		err := s.unsetSlot(rest)
+		return s, err
 	}
 	defaults := DefaultSettings()
 	schema := settingsSchema(&defaults, "")
@@ -159,7 +176,13 @@ func (s Settings) Document() map[string]any {
 		parameters[name] = value
 	}
 	postgresql := map[string]any{"parameters": parameters}
-	doc := map[string]any{"postgresql": postgresql}
+	slots := map[string]any{}
+	for _, slot := range s.Slots {
+		fields := slot.document()
+		delete(fields, "name")
+		slots[slot.Name] = fields
+	}
+	doc := map[string]any{"postgresql": postgresql, "slots": slots}
 	for _, k := range settingKeys(&s) {
 		if name, ok := strings.CutPrefix(k.name, "postgresql."); ok {
 			postgresql[name] = k.get()
@@ -167,11 +190,17 @@ func (s Settings) Document() map[string]any {
 			doc[k.name] = k.get()
 		}
 	}
+	if len(s.Slots) == 0 {
+		delete(doc, "slots")
+	}
+	if len(s.IgnoreSlots) == 0 {
+		delete(doc, "ignore_slots")
+	}
 	return doc
 }
 
 func (s Settings) clone() Settings {
 	s.Parameters = maps.Clone(s.Parameters)
-	s.HBA = slices.Clone(s.HBA)
+	s.HBA, s.Slots = slices.Clone(s.HBA), slices.Clone(s.Slots)
 	return s
 }

@@ -218,3 +218,26 @@ func TestFormatSize(t *testing.T) {
 		}
 	}
 }
+
+func TestSlots(t *testing.T) {
+	s, err := LoadSettings(writeFile(t, `ignore_slots = ["barman", {type = "logical", database = "scratch"}]
+		slots = {offsite = {}, cdc = {database = "shop", plugin = "pgoutput"}}`), DefaultSettings())
+	must(t, err)
+	if len(s.Slots) != 2 || !s.Slots[0].Logical() || s.Slots[1].Logical() ||
+		!s.Ignores(Slot{"any", SlotLogical, "scratch", "p"}) || !s.Ignores(Slot{Name: "barman"}) || s.Ignores(Slot{"any", SlotLogical, "shop", "p"}) {
+		t.Errorf("got %+v", s)
+	}
+	if again, err := DefaultSettings().Merge(s.Document()); err != nil || !again.Equal(s) {
+		t.Errorf("its document gives %+v, %v", again, err)
+	}
+	if less, err := s.Unset("slots.cdc"); err != nil || less.HasLogicalSlots() || !s.HasLogicalSlots() {
+		t.Errorf("after unset: %+v, %v", less, err)
+	}
+	for text, cause := range map[string]string{
+		"slots.CDC = {}": "lower-case", "slots.pgha_x = {}": "pgha's own", "slots.a = 1": "is a table", "slots.a.kind = 'x'": "type, database and plugin",
+		"slots.a.plugin = 'p'": "only a logical slot", "slots.a = {}\npostgresql.use_slots = false": "use_slots", "ignore_slots = ['a b']": "entry 1",
+	} {
+		_, err := LoadSettings(writeFile(t, text), DefaultSettings())
+		wantError(t, err, cause)
+	}
+}

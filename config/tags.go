@@ -8,6 +8,7 @@ import (
 	"math"
 	"regexp"
 	"strings"
+	"time"
 )
 
 // Tags travel in every member record, so their number and size are bounded.
@@ -28,7 +29,10 @@ type Tags struct {
 	FailoverPriority int            `json:"failover_priority"` // at 0 or below, NoFailover is set too
 	SyncPriority     int            `json:"sync_priority"`     // at 0 or below, NoSync is set too
 	Zone             string         `json:"zone,omitempty"`
-	Custom           map[string]any `json:"custom,omitempty"` // strings, booleans and numbers
+	ReplicateFrom    string         `json:"replicatefrom,omitempty"` // a member's name
+	CloneFrom        bool           `json:"clonefrom,omitempty"`
+	ReplayDelay      time.Duration  `json:"replay_delay,omitempty"` // sets NoFailover, NoSync and NoLoadBalance too
+	Custom           map[string]any `json:"custom,omitempty"`       // strings, booleans and numbers
 }
 
 // Equal compares the stored forms, because a trip through JSON turns integers

@@ -133,3 +133,6 @@ func atLine(path string, line int, err error) error {
 	}
 	return fmt.Errorf("%s, line %d: %w", path, line, err)
 }
+
+// ReadText reads a file that a person has written, in any of the encodings that the node file may have.
+func ReadText(path string) (string, error) { return readText(path, nil) }

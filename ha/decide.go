@@ -31,6 +31,7 @@ type Memory struct {
 	runs        runs
 	owed        owed
 	hooks       hooks
+	cascade     cascade
 	// ownLag is as of the probe at lagAt.
 	ownLag int64
 	lagAt  lease.Instant

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/raftfsm"
 )
 
@@ -21,7 +20,8 @@ func (d *decision) follow() {
 	if !d.Server.Up && d.staysDown() {
 		return
 	}
-	d.plan.Setup = d.setupFor(primary.Node)
+	upstream := d.upstream(primary)
+	d.plan.Setup = d.setupFor(upstream.Node)
 	switch {
 	case !d.Server.Up:
 		d.say("starts PostgreSQL as a standby")
@@ -41,8 +41,13 @@ func (d *decision) follow() {
 		}
 	case d.detaching():
 		d.say("stops streaming, so that %s can be promoted", d.State.Name(d.State.Lock.Holder))
+	case d.restartsForSlots():
+	case d.own.State == StateStreaming && d.own.Relayed:
+		d.say("follows %s through %s", primary.Name, upstream.Name)
 	case d.own.State == StateStreaming:
 		d.say("follows %s", primary.Name)
+	case d.own.Delaying:
+		d.say("replays with a delay of %s, and streams again at the end of its WAL", d.Self.Tags.ReplayDelay)
 	case d.Server.Problem != "":
 		d.say("cannot query PostgreSQL: %s", d.Server.Problem)
 	case !d.Server.Answers:
@@ -50,26 +55,20 @@ func (d *decision) follow() {
 	case primary.ID == "":
 		d.say("runs read-only, and waits for a primary")
 	default:
-		d.awaitStream(primary)
+		d.awaitStream(upstream)
 	}
 }
 
 // setupFor takes the zero Node for a server that streams from nobody.
 func (d *decision) setupFor(upstream raftfsm.Node) *Setup {
-	setup := &Setup{Upstream: upstream, FallBack: d.runs.fallback != 0}
+	setup := &Setup{Upstream: upstream, FallBack: d.runs.fallback != 0, MembersOnly: d.skipsWAL()}
 	if upstream.ID != "" && d.State.Settings.UseSlots {
 		setup.Slot = slotName(d.Self)
 	}
-	if d.State.Synchronous() {
+	if d.State.Synchronous() && (!d.State.Sync.Inherited || d.State.Primary.ID != d.Self.ID) {
 		setup.SyncNames = new(d.syncNames())
 	}
 	return setup
-}
-
-// streamsFromPrimary is false for a standby that still hangs on to an earlier one.
-func (d *decision) streamsFromPrimary() bool {
-	primary, _ := d.State.Member(d.State.Primary.ID)
-	return d.Server.Upstream == facts.Address{Host: primary.Host, Port: primary.Port} && d.accepted(d.Data.Position)
 }
 
 // staysDown holds back the start of a standby for a moment, where the next

@@ -155,6 +155,8 @@ func (d *decision) serve() {
 		return
 	case position.Timeline < p.Reserved:
 		return // the data directory has not been read since the promotion
+	case d.skipWAL():
+		return
 	case !d.State.Lock.Served || p.Reserved != 0 || p.History.Current() != position.Timeline || d.State.Transfer.Candidate == d.Self.ID:
 		kind, message := d.tellTakeover()
 		d.propose(raftfsm.Serve{Expect: d.expect(), History: d.Data.History, Position: position, Kind: kind, Message: message, Takeover: d.countTakeover(kind)})

@@ -37,6 +37,8 @@ type Observation struct {
 	Reloads int
 	// Proxied is true if this member has a proxy to the primary, as the others then probably do.
 	Proxied bool
+	// Restores are the operator's commands that could stand in for a clone.
+	Restores []config.Restore
 
 	// Request is what an operator has asked of this member.
 	Request Request
@@ -142,6 +144,10 @@ const (
 	JobBarrier    JobKind = "barrier"
 	JobSchedule   JobKind = "schedule"
 	JobSlots      JobKind = "slots"
+	JobPermanent  JobKind = "permanent slots"
+	JobEvict      JobKind = "evict"
+	JobSkipWAL    JobKind = "skip WAL"
+	JobArchive    JobKind = "archive"
 	JobPropose    JobKind = "propose"
 	JobVoters     JobKind = "voters"
 )
@@ -152,7 +158,7 @@ type Job struct {
 	Progress     string
 	Began, Ended lease.Instant
 	Err          string
-	// Key is that of a Barrier or a RunHook, and LSN is a Barrier's.
+	// Key is that of the action, if it has one, and LSN is a Barrier's.
 	Key string
 	LSN wal.LSN
 }

@@ -35,6 +35,8 @@ type Setup struct {
 	SyncNames *string
 	// FallBack asks for the settings that the server last started with.
 	FallBack bool
+	// MembersOnly turns away every new connection but those of members.
+	MembersOnly bool
 }
 
 // Action is something for the agent to do. Each is safe to repeat.
@@ -65,8 +67,12 @@ type (
 	// Forget has the guard end an epoch.
 	Forget struct{ Epoch uint64 }
 
-	// Clone fills the data directory from the primary, after setting aside what is there.
-	Clone struct{ Setup }
+	// Clone fills the data directory from Upstream, after setting aside what is
+	// there. With Commands it first tries the operator's, and may have no Upstream.
+	Clone struct {
+		Setup
+		Commands bool
+	}
 	// Rewind saves the WAL past Fork, and rewinds the data directory to the primary's.
 	Rewind struct {
 		From raftfsm.Node
@@ -78,6 +84,21 @@ type (
 	Slots struct {
 		Drop, Create []string
 		Advance      map[string]wal.LSN
+	}
+	// PermanentSlots is Slots for those that are not pgha's own. Copy fetches logical ones From the primary.
+	PermanentSlots struct {
+		Drop, Copy []string
+		Create     []config.Slot
+		Advance    map[string]wal.LSN
+		From       raftfsm.Node
+	}
+	// Evict ends the clients' sessions, and SkipWAL moves the WAL on by a segment. Their Jobs then have the Key.
+	Evict   struct{ Key string }
+	SkipWAL struct{ Key string }
+	// MendArchive queues the WAL since From that the archive lacks, and then drops the Slot that held it.
+	MendArchive struct {
+		Slot string
+		From wal.LSN
 	}
 
 	// Propose sends a command to Raft, unless one is still under way.
@@ -121,6 +142,10 @@ func (Clone) action()          {}
 func (Rewind) action()         {}
 func (CancelClone) action()    {}
 func (Slots) action()          {}
+func (PermanentSlots) action() {}
+func (Evict) action()          {}
+func (SkipWAL) action()        {}
+func (MendArchive) action()    {}
 func (Propose) action()        {}
 func (AddPeer) action()        {}
 func (RemovePeer) action()     {}

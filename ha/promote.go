@@ -67,6 +67,7 @@ func (d *decision) promote() {
 			d.takeover.pinned = true
 			d.stop(true)
 		}
+	case reserved && d.evictsClients():
 	case reserved:
 		d.say("holds the lease, and promotes PostgreSQL onto timeline %d", p.Reserved)
 		d.step("record")

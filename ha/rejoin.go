@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/postgres/wal"
 	"github.com/pgha/pgha/raftfsm"
@@ -102,22 +103,59 @@ func (d *decision) repair() bool {
 }
 
 func (d *decision) clone(primary contact, live bool) {
-	job := d.Jobs[JobClone]
+	job, source := d.Jobs[JobClone], d.cloneSource(primary)
+	// A backup may lack commits that the record of synchronous standbys says this member has.
+	commands := len(d.Restores) > 0 && !slices.Contains(d.State.Sync.Standbys, d.Self.ID) && d.State.Primary.ID != d.Self.ID
+	alone := commands && d.cloneIsDue() && slices.ContainsFunc(d.Restores, func(r config.Restore) bool { return !r.NeedsSource() })
 	switch {
-	case !live:
+	case !live && (!alone || !d.waited("source", d.ttl())):
 		d.say("waits for a primary to clone from")
 	case !d.released():
 	case !d.stop(false):
 		d.say("stops PostgreSQL to clone")
-	case d.State.Settings.UseSlots && primary.SlotsReady < d.member().Joined:
-		d.say("waits for a replication slot on %s", primary.Name)
-	case d.Request == RequestReinit || d.idle(JobClone, rebuildRest):
-		d.say("clones from %s", primary.Name)
-		d.oweStart()
-		d.do(Clone{*d.setupFor(primary.Node)})
-	default:
+	case live && d.State.Settings.UseSlots && (primary.SlotsReady < d.member().Joined || source.SlotsReady < d.member().Joined && !d.waited("source's slot", d.ttl())):
+		d.say("waits for a replication slot on %s", source.Name)
+	case live && d.awaitsCloneSource():
+	case d.Request != RequestReinit && !d.idle(JobClone, rebuildRest):
 		d.say("the clone failed, and will be tried again: %s", job.Err)
+	case !live:
+		d.say("restores a backup, with no primary to clone from")
+		d.oweStart()
+		d.do(Clone{Commands: true})
+	default:
+		d.say("clones from %s", source.Name)
+		d.oweStart()
+		d.do(Clone{*d.setupFor(source.Node), commands})
 	}
+}
+
+// cloneSource spares the primary if a standby is tagged clonefrom, unless the last attempt has failed.
+func (d *decision) cloneSource(primary contact) contact {
+	for _, c := range d.others() {
+		if c.Tags.CloneFrom && c.State == StateStreaming && c.Position.Timeline == primary.Position.Timeline && !c.Stopping && d.Jobs[JobClone].Err == "" {
+			return c
+		}
+	}
+	return primary
+}
+
+// awaitsCloneSource gives a member that has just joined the time to hear from those tagged clonefrom.
+func (d *decision) awaitsCloneSource() bool {
+	return slices.ContainsFunc(d.State.Members, func(m raftfsm.Member) bool {
+		_, reachable := d.reachable(m.ID)
+		return m.Tags.CloneFrom && !reachable
+	}) && !d.waited("clonefrom", d.ttl())
+}
+
+// CheckBackup says why a restored backup, whose recovery begins at start, could never follow the cluster.
+func CheckBackup(s *raftfsm.State, systemID string, start wal.Position) error {
+	switch {
+	case systemID != s.Cluster.SystemID:
+		return fmt.Errorf("restored another database: its system identifier is %s, not %s", systemID, s.Cluster.SystemID)
+	case !s.Primary.History.Contains(start):
+		return fmt.Errorf("restored a backup from %s, which the cluster has abandoned", start)
+	}
+	return nil
 }
 
 func (d *decision) rewind(primary contact, live bool) {

@@ -22,8 +22,16 @@ type Report struct {
 	Serving  bool        `json:"serving,omitempty"`
 	Stopping bool        `json:"stopping,omitempty"`
 	State    MemberState `json:"state"`
-	// Retiring asks to be left out of the synchronous rule: its server is about to stop.
+	// Retiring asks to be left out of the synchronous rule: its server is about to stop, or is Relayed.
 	Retiring bool `json:"retiring,omitempty"`
+	// Relayed is true while it streams through another standby.
+	Relayed bool `json:"relayed,omitempty"`
+	// Delaying is true of a delayed standby that streams again once it has replayed its WAL.
+	Delaying bool `json:"delaying,omitempty"`
+	// Slots are the permanent slots that its server has.
+	Slots map[string]SlotAt `json:"slots,omitempty"`
+	// Unarchived is where the WAL begins that a primary's archive may lack.
+	Unarchived wal.LSN `json:"unarchived,omitempty"`
 	// Detached says that Position is final under the lock of Epoch.
 	Detached bool `json:"detached,omitempty"`
 	// HandsOff is true while, in pause, nothing would fence its server.
@@ -91,6 +99,9 @@ const (
 // standbyUp is true of a standby that answers, whether or not it streams.
 func (s MemberState) standbyUp() bool { return s == StateStreaming || s == StateWaiting }
 
+// Follows is true of a standby that does its part.
+func (r Report) Follows() bool { return r.State == StateStreaming || r.Delaying }
+
 // A report travels in one packet.
 const (
 	maxText     = 500
@@ -129,6 +140,8 @@ func (d *decision) describe() Report {
 			r.Followers = append(r.Followers, m.ID)
 		}
 	}
+	r.Slots, r.Unarchived = d.describeSlots(), d.unarchived()
+	r.Delaying = r.State == StateWaiting && d.catchingUpOnDelay() && d.accepted(r.Position)
 	r.HandsOff = d.handsOff() && (!d.leased() || d.Lease.Tenure.Unfenced)
 	r.CannotWrite = d.State.Paused && d.Server.Seen && !d.writable()
 	if d.runs.fallback != 0 && d.Server.Answers {

@@ -159,10 +159,10 @@ func RestartPending(o Observation, own Report) (string, error) {
 	switch {
 	case own.FellBack != "":
 		return "", fmt.Errorf("PostgreSQL does not start on the new settings (%s), and runs on its last good configuration", own.FellBack)
-	case own.Serving || own.State == StateWaiting && !live:
+	case own.Serving || own.Delaying || own.State == StateWaiting && !live:
 		return "", nil
 	// Only once the primary sees it too can it stand in for the next to be restarted.
-	case own.State == StateStreaming && (!live || slices.Contains(primary.Followers, d.Self.ID)):
+	case own.State == StateStreaming && (!live || own.Relayed || slices.Contains(primary.Followers, d.Self.ID)):
 		return "", nil
 	}
 	return cmp.Or(own.Reason, "starting"), nil

@@ -177,6 +177,8 @@ func (d *decision) unfit() string {
 		return "has not found the end of its WAL"
 	case !d.Data.Consistent:
 		return "has not recovered to a consistent state yet"
+	case d.Server.Delayed && !d.Server.Primary && d.Self.Tags.ReplayDelay == 0:
+		return "has a recovery_min_apply_delay: set tags.replay_delay instead"
 	case d.lacksRoom():
 		return "has no room on its disk"
 	case d.runs.failures > 0:
@@ -200,7 +202,13 @@ func (d *decision) hostWarnings() []string {
 		add("%s", d.Raft.Problem)
 	}
 	if d.Server.Up && d.Server.Adopted {
-		add("pgha did not start this server, so the kernel fence is off until PostgreSQL restarts")
+		add("pgha did not start this server, so the kernel fence is off until PostgreSQL restarts: run `pgha restart --rolling` when it suits")
+	}
+	if d.Server.NoRewind {
+		add("it could not be rewound after a failover until PostgreSQL restarts with wal_log_hints: run `pgha restart --pending --rolling`")
+	}
+	for _, caution := range d.Data.Cautions {
+		add("%s", caution)
 	}
 	if d.Server.NoWatchdog != "" {
 		add("its watchdog does not work: %s", d.Server.NoWatchdog)

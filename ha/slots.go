@@ -6,18 +6,18 @@ import (
 	"time"
 
 	"github.com/pgha/pgha/config"
-	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/postgres/wal"
 	"github.com/pgha/pgha/raftfsm"
 )
 
-// slotPrefix marks the slots that are pgha's to drop.
-const slotPrefix = "pgha_"
-
 // slotName is readable, and through the id never that of an earlier member.
 func slotName(node raftfsm.Node) string {
-	name := strings.NewReplacer("-", "_", ".", "_").Replace(strings.ToLower(node.Name))
-	return slotPrefix + name[:min(len(name), 48)] + "_" + node.ID[:min(len(node.ID), 8)]
+	name := asSlotName(node.Name)
+	return config.OwnSlotPrefix + name[:min(len(name), 48)] + "_" + node.ID[:min(len(node.ID), 8)]
+}
+
+func asSlotName(member string) string {
+	return strings.NewReplacer("-", "_", ".", "_").Replace(strings.ToLower(member))
 }
 
 // keepSlots keeps a slot for every other data member, on standbys too, so that
@@ -34,12 +34,17 @@ func (d *decision) keepSlots() {
 			d.keepSlot(m, &change)
 		}
 	}
+	ready := len(change.Create) == 0
+	if d.keepArchive(&change) {
+		wanted = append(wanted, archiveSlot)
+	}
+	d.keepPermanentSlots()
 	for _, slot := range d.Server.Slots {
-		if !d.State.Paused && strings.HasPrefix(slot.Name, slotPrefix) && !slices.Contains(wanted, slot.Name) {
+		if !d.State.Paused && strings.HasPrefix(slot.Name, config.OwnSlotPrefix) && !slices.Contains(wanted, slot.Name) {
 			change.Drop = append(change.Drop, slot.Name)
 		}
 	}
-	if len(change.Create) == 0 {
+	if ready {
 		d.slotsReady = d.State.Index
 	}
 	job := d.Jobs[JobSlots]
@@ -56,21 +61,24 @@ func (d *decision) keepSlots() {
 
 func (d *decision) keepSlot(m raftfsm.Member, change *Slots) {
 	name := slotName(m.Node)
-	i := slices.IndexFunc(d.Server.Slots, func(s facts.Slot) bool { return s.Name == name })
-	if i < 0 {
+	slot, exists := d.slot(name)
+	if !exists {
 		change.Create = append(change.Create, name)
 		return
 	}
-	slot := d.Server.Slots[i]
 	report, reachable := d.reachable(m.ID)
-	idleOnStandby := !d.Server.Primary && !slot.Active
+	elsewhere := !slot.Active && (!d.Server.Primary || report.Relayed)
 	switch {
-	case slot.Lost && reachable || slot.HoldsRows && idleOnStandby:
+	case slot.Lost && reachable || slot.HoldsRows && elsewhere:
 		// A lost slot stays lost while its member is away, or it would fill up again.
 		change.Drop, change.Create = append(change.Drop, name), append(change.Create, name)
-	case idleOnStandby && reachable && d.accepted(report.Position):
+	case elsewhere && reachable && d.accepted(report.Position):
 		// Only to its checkpoint: a rewind of that member replays from there.
-		if to := min(report.Checkpoint.LSN, d.Server.Replayed); to > slot.Restart {
+		to := report.Checkpoint.LSN
+		if !d.Server.Primary {
+			to = min(to, d.Server.Replayed)
+		}
+		if to > slot.Restart {
 			change.Advance[name] = to
 		}
 	case !d.Server.Primary:

@@ -103,6 +103,9 @@ func Assess(o Observation, own Report) Status {
 		}
 		report, _ := d.reachable(m.ID)
 		s.Warnings = append(s.Warnings, report.Warnings...)
+		if lacked := d.lackedSlots(report); report.State == StateStreaming && !m.Tags.NoFailover && len(lacked) > 0 {
+			s.Warnings = append(s.Warnings, fmt.Sprintf("a failover to %s would lose the slot %s, of which it has no copy yet", m.Name, strings.Join(lacked, ", ")))
+		}
 		if report.FellBack != "" {
 			s.Warnings = append(s.Warnings, fmt.Sprintf("%s runs on its last good configuration, as PostgreSQL did not start on the new one (%s): correct that with `pgha config`",
 				m.Name, report.FellBack))
@@ -157,9 +160,9 @@ func (d *decision) assessMember(m raftfsm.Member) (status MemberStatus, trouble 
 		return status, "is leaving"
 	case r.Stopping:
 		return status, "is shutting down"
-	case status.Role != RolePrimary && !m.Witness && r.State != StateStreaming:
+	case status.Role != RolePrimary && !m.Witness && !r.Follows():
 		return status, "is not streaming"
-	case live && m.ID != primary.ID && r.Lag > 0 && !slices.Contains(primary.Followers, m.ID):
+	case live && m.ID != primary.ID && r.Lag > 0 && !r.Relayed && !r.Delaying && !slices.Contains(primary.Followers, m.ID):
 		// A WAL receiver that hangs goes on saying that it streams.
 		return status, "is behind, and " + primary.Name + " does not see it streaming"
 	case r.Unfit != "":

@@ -50,6 +50,11 @@ func (d *decision) keepSync() {
 		d.own.Rule = sync.Required
 	}
 	switch {
+	case sync.Inherited && wanted.Count == 0:
+		if d.Server.SyncNames != "" {
+			d.warn("commits on %s wait for %s, as before pgha: join that standby next", d.Self.Name, d.Server.SyncNames)
+		}
+		return
 	case sync.Count > 0 && (!inForce && sync.Confirmed || slices.ContainsFunc(sync.Rule.Standbys, d.hasNamesake)):
 		// Commits may have gone through without the standbys: somebody changed
 		// the list, or a stranger has confirmed them under a standby's name.
@@ -172,10 +177,14 @@ func (d *decision) firstRule() raftfsm.Rule {
 // ruleFor takes standbys from each tier in turn.
 func (d *decision) ruleFor(tiers ...[]pick) raftfsm.Rule {
 	elsewhere := func(p pick) bool { return p.Tags.Zone != "" && p.Tags.Zone != d.Self.Tags.Zone }
+	lacks := func(p pick) bool {
+		r, _ := d.reachable(p.ID)
+		return len(d.lackedSlots(r)) > 0
+	}
 	var ids []string
 	for _, tier := range tiers {
 		slices.SortStableFunc(tier, func(a, b pick) int {
-			return cmp.Or(compareBool(elsewhere(b), elsewhere(a)), cmp.Compare(b.Tags.SyncPriority, a.Tags.SyncPriority), cmp.Compare(b.lsn, a.lsn))
+			return cmp.Or(compareBool(lacks(a), lacks(b)), compareBool(elsewhere(b), elsewhere(a)), cmp.Compare(b.Tags.SyncPriority, a.Tags.SyncPriority), cmp.Compare(b.lsn, a.lsn))
 		})
 		for _, p := range tier {
 			ids = append(ids, p.ID)
@@ -210,7 +219,7 @@ func (d *decision) syncSettled() bool {
 	}
 	var picks []pick
 	for _, m := range d.State.Members {
-		if r, _ := d.reachable(m.ID); d.willing(m) && r.State == StateStreaming {
+		if r, _ := d.reachable(m.ID); d.willing(m) && r.State == StateStreaming && !r.Relayed {
 			picks = append(picks, pick{Member: m})
 		}
 	}

@@ -24,6 +24,8 @@ func (d *decision) handoverBar(m raftfsm.Member) string {
 		return "is a witness"
 	case !reachable:
 		return "is not reachable"
+	case r.Relayed:
+		return "streams through another standby: take its replicatefrom tag away first"
 	case r.Stopping || r.Retiring:
 		return "is shutting down"
 	case r.Unfit != "":
@@ -36,6 +38,8 @@ func (d *decision) handoverBar(m raftfsm.Member) string {
 		return "is tagged nofailover"
 	case r.State != StateStreaming:
 		return "is not streaming"
+	case len(d.lackedSlots(r)) > 0:
+		return "has no copy of the slot " + d.lackedSlots(r)[0] + " yet"
 	}
 	if err := handed.MayLead(m.ID, r.Position); err != nil {
 		return err.Error()

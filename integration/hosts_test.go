@@ -112,6 +112,15 @@ func testByHand(t *testing.T, s *hosts.Site) {
 	localSQL(n1, "CREATE TABLE notes AS SELECT 'kept' AS note")
 	testUnit(t, all)
 
+	t.Log("a clone takes the tablespaces along, which needs hosts with their own files")
+	for _, h := range all {
+		h.Run("install -d -o postgres /srv/fast /srv/fast/space").Succeeds()
+	}
+	localSQL(healthyPrimary(t, all...), "CREATE TABLESPACE space LOCATION '/srv/fast/space'")
+	localSQL(healthyPrimary(t, all...), "ALTER TABLE notes SET TABLESPACE space")
+	n1.Eventually("ls /srv/fast/space/PG_*/*/*")
+	n1.Run("pgha reinit n1 --yes; ls /srv/fast/space/PG_*/*/* /srv/fast/space.aside-*/PG_*").Succeeds()
+
 	t.Log("removing the package hands the role over, and leaves the data")
 	primary := healthyPrimary(t, all...)
 	primary.Run("apt-get purge -y pgha; ! pgrep -u postgres").Succeeds()

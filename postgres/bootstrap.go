@@ -9,6 +9,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/pgha/pgha/config"
@@ -18,9 +19,12 @@ import (
 // that every host has, so that a standby never sorts differently.
 func (s *Server) Initdb(ctx context.Context) error {
 	t := tool{name: "initdb", args: []string{
-		"--pgdata", s.DataDir(), "--username=postgres", "--data-checksums", "--encoding=UTF8", "--locale=C.UTF-8",
+		"--pgdata", s.DataDir(), "--username=" + s.node.Postgres.Superuser, "--data-checksums", "--encoding=UTF8", "--locale=C.UTF-8",
 		"--auth-local=peer", "--auth-host=scram-sha-256", "--no-instructions",
 	}}
+	if dir := s.node.Postgres.WALDir; dir != "" {
+		t.args = append(t.args, "--waldir", dir)
+	}
 	if path := s.node.Postgres.SuperuserPasswordFile; path != "" {
 		password, err := config.ReadPassword(path)
 		if err != nil {
@@ -32,21 +36,23 @@ func (s *Server) Initdb(ctx context.Context) error {
 	return err
 }
 
-// CheckLayout refuses a server whose configuration lives outside its data directory.
+// CheckLayout refuses a server whose files are not where the node file says.
 func (s *Server) CheckLayout(ctx context.Context) error {
-	dir := s.DataDir()
-	for _, file := range [][2]string{{"config_file", "postgresql.conf"}, {"hba_file", "pg_hba.conf"}, {"ident_file", "pg_ident.conf"}, {"data_directory", "."}} {
-		parameter, name := file[0], file[1]
-		if !s.has(name) {
-			return fmt.Errorf("pgha needs %s in the data directory %s: move it there, and leave %s unset", name, dir, parameter)
-		}
-		// Root may run the server only with -C first.
-		lines, err := s.run(ctx, tool{name: "postgres", args: []string{"-C", parameter, "-D", dir}})
+	if _, err := os.Stat(s.confPath(mainFile)); err != nil && s.has(mainFile) && !s.Running() {
+		return nil // postgres.config_dir has yet to be filled
+	} else if err != nil {
+		return fmt.Errorf("there is no %s: set postgres.config_dir to the folder that has postgresql.conf, pg_hba.conf and pg_ident.conf", s.confPath(mainFile))
+	}
+	for _, file := range [][2]string{{"hba_file", s.confPath(hbaFile)}, {"ident_file", s.confPath(identFile)}, {"data_directory", s.DataDir()}} {
+		parameter, wanted := file[0], file[1]
+		lines, err := s.run(ctx, tool{name: "postgres", args: []string{"-C", parameter, "-D", s.DataDir(), "-c", "config_file=" + s.confPath(mainFile)}})
 		if err != nil {
 			return err
 		}
-		if len(lines) == 0 || !sameFile(lines[len(lines)-1], s.path(name)) {
-			return fmt.Errorf("pgha needs the data and its configuration together in %s: leave %s unset", dir, parameter)
+		// Unset, it points into the data directory; a server that pgha starts is told otherwise.
+		unset := len(lines) > 0 && lines[len(lines)-1] == s.path(filepath.Base(wanted)) && !s.Running()
+		if !unset && (len(lines) == 0 || !sameFile(lines[len(lines)-1], wanted)) {
+			return fmt.Errorf("pgha needs %s to be %s: correct that in %s, or the node file", parameter, wanted, s.confPath(mainFile))
 		}
 	}
 	return nil
@@ -58,30 +64,40 @@ func sameFile(a, b string) bool {
 	return errFirst == nil && errSecond == nil && os.SameFile(first, second)
 }
 
-// CreateRoles makes or resets pgha's roles on a stopped primary. Each gets only
-// what its job takes, and only verifiers of the passwords reach the server.
+// CreateRoles makes or resets pgha's roles on a stopped primary.
 func (s *Server) CreateRoles(ctx context.Context, passwords Passwords) error {
-	replication, err := scramVerifier(passwords.Replication)
+	script, err := roleScript(passwords)
+	if err == nil {
+		err = s.seedConfig()
+	}
 	if err != nil {
 		return err
+	}
+	return s.singleUser(ctx, strings.Join(script, "\n")+"\n")
+}
+
+// roleScript gives each role only what its job takes. Only verifiers of the passwords reach the server.
+func roleScript(passwords Passwords) (script []string, err error) {
+	replication, err := scramVerifier(passwords.Replication)
+	if err != nil {
+		return nil, err
 	}
 	rewind, err := scramVerifier(passwords.Rewind)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	var script strings.Builder
 	for _, role := range [][2]string{
 		{agentRole, "superuser password null"},
 		{replicationRole, "nosuperuser replication password '" + replication + "'"},
 		{rewindRole, "nosuperuser password '" + rewind + "'"},
 	} {
-		fmt.Fprintf(&script, "do $$ begin if to_regrole('%[1]s') is null then create role %[1]s; end if; end $$\n", role[0])
-		fmt.Fprintf(&script, "alter role %s login %s\n", role[0], role[1])
+		script = append(script,
+			fmt.Sprintf("do $$ begin if to_regrole('%[1]s') is null then create role %[1]s; end if; end $$", role[0]),
+			fmt.Sprintf("alter role %s login %s", role[0], role[1]))
 	}
-	fmt.Fprintf(&script, "grant connect on database postgres to %s\n", rewindRole)
-	fmt.Fprintf(&script, "grant execute on function pg_ls_dir(text, boolean, boolean), pg_stat_file(text, boolean), "+
-		"pg_read_binary_file(text), pg_read_binary_file(text, bigint, bigint, boolean) to %s\n", rewindRole)
-	return s.singleUser(ctx, script.String())
+	return append(script, "grant connect on database postgres to "+rewindRole,
+		"grant execute on function pg_ls_dir(text, boolean, boolean), pg_stat_file(text, boolean), "+
+			"pg_read_binary_file(text), pg_read_binary_file(text, bigint, bigint, boolean) to "+rewindRole), nil
 }
 
 // singleUser runs a script, one statement a line, where no client can connect.

@@ -24,6 +24,10 @@ const (
 	managedFile  = "pgha.conf"
 	passwordFile = "pgpass"
 
+	mainFile  = "postgresql.conf"
+	hbaFile   = "pg_hba.conf"
+	identFile = "pg_ident.conf"
+
 	versionParameter = "pgha.settings_version"
 	syncParameter    = "synchronous_standby_names"
 
@@ -49,6 +53,10 @@ type Config struct {
 	Floors facts.Limits
 	// Upstream is where a standby streams from, if its Host is set.
 	Upstream Source
+	// ReplayDelay, if set, holds a standby's replay back.
+	ReplayDelay time.Duration
+	// MembersOnly turns every other new connection away.
+	MembersOnly bool
 }
 
 // StorePasswords writes the file that libpq reads the passwords from.
@@ -61,36 +69,64 @@ func (s *Server) StorePasswords(p Passwords) error {
 // Configure makes the configuration files say c, and reports whether any
 // changed. Every line of the operator's stays.
 func (s *Server) Configure(c Config) (changed bool, err error) {
-	account, err := user.Current()
-	if err != nil {
-		return false, fmt.Errorf("look up the user that pgha runs as: %w", err)
-	}
 	_, volume, err := space(s.path("pg_wal"))
 	if err != nil {
 		return false, err
 	}
-	if !s.has("postgresql.conf") {
-		return false, fmt.Errorf("%s has no postgresql.conf: pgha needs the configuration files in the data directory", s.DataDir())
+	if err := s.seedConfig(); err != nil {
+		return false, err
 	}
 	for _, file := range []struct {
-		name string
+		path string
 		edit func(old string) string
 	}{
-		{defaultsFile, func(string) string { return render(defaults(volume)) }},
-		{managedFile, func(string) string { return render(s.parameters(c)) }},
-		{"postgresql.conf", withIncludes},
-		{"postgresql.auto.conf", func(old string) string { return withoutManaged(old, c.SyncNames != nil) }},
-		{"pg_hba.conf", func(old string) string { return withBlock(old, hbaLines(c.Settings)) }},
-		{"pg_ident.conf", func(old string) string {
-			return withBlock(old, []string{fmt.Sprintf(`pgha "%s" %s`, account.Username, agentRole)})
-		}},
+		{s.confPath(defaultsFile), func(string) string { return render(defaults(volume)) }},
+		{s.confPath(managedFile), func(string) string { return render(s.parameters(c)) }},
+		{s.confPath(mainFile), func(old string) string { return withIncludes(s.withoutPatronis(old, c.SyncNames != nil)) }},
+		{s.path("postgresql.auto.conf"), func(old string) string { return withoutManaged(old, c.SyncNames != nil) }},
 	} {
-		wrote, err := rewrite(s.path(file.name), file.edit)
+		wrote, err := rewrite(file.path, file.edit)
 		if changed = changed || wrote; err != nil {
 			return changed, err
 		}
 	}
-	return changed, nil
+	wrote, err := s.writeAccess(hbaLines(c), agentRole)
+	return changed || wrote, err
+}
+
+// writeAccess puts rules at the top of pg_hba.conf, and lets this user be the given roles under map=pgha.
+func (s *Server) writeAccess(rules []string, roles ...string) (changed bool, err error) {
+	account, err := user.Current()
+	if err != nil {
+		return false, fmt.Errorf("look up the user that pgha runs as: %w", err)
+	}
+	var mappings []string
+	for _, role := range roles {
+		mappings = append(mappings, fmt.Sprintf(`pgha "%s" "%s"`, account.Username, role))
+	}
+	if changed, err = rewrite(s.confPath(identFile), func(old string) string { return withBlock(old, mappings) }); err != nil {
+		return changed, err
+	}
+	wrote, err := rewrite(s.confPath(hbaFile), func(old string) string { return withBlock(old, rules) })
+	return changed || wrote, err
+}
+
+// seedConfig gives an empty postgres.config_dir the files that came with the data.
+func (s *Server) seedConfig() error {
+	if _, err := os.Stat(s.confPath(mainFile)); err == nil {
+		return nil
+	}
+	if !s.has(mainFile) {
+		return fmt.Errorf("there is no %s. If the primary keeps its configuration outside the data directory, copy that folder to this host, "+
+			"set postgres.config_dir to it and restart the agent", s.confPath(mainFile))
+	}
+	err := durable.Mkdir(s.node.Postgres.ConfigDir)
+	for _, name := range []string{hbaFile, identFile, mainFile} {
+		if err == nil {
+			err = durable.CopyFile(s.path(name), s.confPath(name))
+		}
+	}
+	return err
 }
 
 func defaults(volume int64) map[string]string {
@@ -111,7 +147,7 @@ func (s *Server) parameters(c Config) map[string]string {
 	maps.Copy(p, map[string]string{
 		"listen_addresses":        pg.Listen,
 		"port":                    strconv.Itoa(pg.Port),
-		"unix_socket_directories": `"` + strings.ReplaceAll(pg.SocketDir, `"`, `""`) + `"`,
+		"unix_socket_directories": quoteList(pg.SocketDir),
 		"cluster_name":            s.node.Cluster,
 		"hot_standby":             "on",
 		"wal_log_hints":           "on",
@@ -128,6 +164,16 @@ func (s *Server) parameters(c Config) map[string]string {
 	if major := s.dataMajor(); major != 0 && major < 16 {
 		p["promote_trigger_file"] = ""
 	}
+	if c.ReplayDelay > 0 {
+		p["recovery_min_apply_delay"] = fmt.Sprint(c.ReplayDelay.Milliseconds(), "ms")
+	}
+	if c.MembersOnly { // for a login that was under way
+		p["default_transaction_read_only"] = "on"
+	}
+	// This keeps the primary from removing catalog rows that a copy of such a slot still needs.
+	if c.Settings.HasLogicalSlots() {
+		p["hot_standby_feedback"] = "on"
+	}
 	p[versionParameter] = strconv.FormatUint(c.Version, 10)
 	if c.SyncNames != nil {
 		p[syncParameter] = *c.SyncNames
@@ -141,17 +187,29 @@ func (s *Server) parameters(c Config) map[string]string {
 	return p
 }
 
-func hbaLines(settings config.Settings) []string {
+// quoteList quotes only what needs it: to an adopted server, quotes are a change that waits for a restart.
+func quoteList(item string) string {
+	if !strings.ContainsAny(item, `", `) {
+		return item
+	}
+	return `"` + strings.ReplaceAll(item, `"`, `""`) + `"`
+}
+
+func hbaLines(c Config) []string {
+	others := c.Settings.HBA
+	if c.MembersOnly {
+		others = []string{"local all all reject", "host all all all reject"}
+	}
 	// From any address: members move, and may have several. The passwords are random.
 	// As a database, "all" does not cover replication connections.
 	return append([]string{
-		"local postgres " + agentRole + " peer map=pgha",
+		"local all " + agentRole + " peer map=pgha",
 		"host all,replication " + agentRole + " all reject",
 		"host replication " + replicationRole + " all scram-sha-256",
 		"host all " + replicationRole + " all reject",
 		"host postgres " + rewindRole + " all scram-sha-256",
 		"host all,replication " + rewindRole + " all reject",
-	}, settings.HBA...)
+	}, others...)
 }
 
 func render(parameters map[string]string) string {
@@ -179,10 +237,14 @@ func withIncludes(conf string) string {
 // withoutManaged comments out what ALTER SYSTEM, which wins over every other
 // file, has set of pgha's own parameters.
 func withoutManaged(conf string, synchronous bool) string {
+	return commentOut(conf, func(name string) bool { return config.Managed(name) || synchronous && name == syncParameter })
+}
+
+func commentOut(conf string, matches func(name string) bool) string {
 	var text strings.Builder
 	for line := range strings.Lines(conf) {
 		name, _, _ := strings.Cut(strings.TrimSpace(strings.NewReplacer("=", " ", "\t", " ").Replace(line)), " ")
-		if name = strings.ToLower(name); config.Managed(name) || synchronous && name == syncParameter {
+		if matches(strings.ToLower(name)) {
 			text.WriteString("# set by pgha instead: ")
 		}
 		text.WriteString(line)

@@ -23,6 +23,9 @@ type inspector struct {
 	cursor, from wal.Position
 	oldest       wal.LSN
 	oldestAt     time.Time
+	// places and cautions are as of oldestAt too.
+	places   map[string]string
+	cautions []string
 }
 
 // Inspect reads the data directory of a server that is down.
@@ -117,9 +120,10 @@ func (i *inspector) measure(data *facts.Data) (err error) {
 		if i.oldest, err = i.control.log.Oldest(); err != nil {
 			return err
 		}
-		i.oldestAt = time.Now()
+		i.oldestAt, i.places = time.Now(), i.outside()
+		i.cautions = i.layoutCautions(i.places)
 	}
-	data.Oldest = i.oldest
+	data.Oldest, data.Cautions, data.SlotFiles = i.oldest, i.cautions, i.slotFiles()
 	if data.Free, data.Total, err = space(i.control.log.Path); err != nil {
 		return err
 	}
@@ -129,6 +133,11 @@ func (i *inspector) measure(data *facts.Data) (err error) {
 	free, total, err := space(i.path("global"))
 	if err == nil && free < data.Free {
 		data.Free, data.Total = free, total
+	}
+	for _, place := range i.places {
+		if free, total, err := space(place); err == nil && free < data.Free { // a tablespace may have been dropped
+			data.Free, data.Total = free, total
+		}
 	}
 	return err
 }

@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -56,10 +57,22 @@ func (s *Server) PrepareStart(data facts.Data, writable, ownTimeline bool) (guar
 	}, nil
 }
 
-// location is the options that keep the server in its data directory, though a
-// copied postgresql.conf may name another.
+// location is the options that keep the server with its own files, though a
+// copied postgresql.conf may name others.
 func (s *Server) location() []string {
-	return []string{"-D", s.DataDir(), "-c", "data_directory=" + s.DataDir()}
+	return []string{
+		"-D", s.DataDir(), "-c", "data_directory=" + s.DataDir(), "-c", "config_file=" + s.confPath(mainFile),
+		"-c", "hba_file=" + s.confPath(hbaFile), "-c", "ident_file=" + s.confPath(identFile),
+	}
+}
+
+// configured reads a parameter from the server's files. Root may run the server only with -C first.
+func (s *Server) configured(ctx context.Context, name string) (string, error) {
+	lines, err := s.run(ctx, tool{name: "postgres", args: append([]string{"-C", name}, s.location()...)})
+	if len(lines) == 0 {
+		return "", err
+	}
+	return lines[len(lines)-1], err
 }
 
 // dropTornPIDFile removes a pid file that a power loss has left without a

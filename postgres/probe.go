@@ -43,8 +43,15 @@ select json_build_object(
                                                 'state', state, 'sync_state', sync_state, 'sync_priority', sync_priority, 'flushed', flush_lsn))
               from pg_stat_replication),
   'slots', (select json_agg(json_build_object('name', slot_name, 'active', active, 'restart', restart_lsn,
-                                              'lost', wal_status = 'lost', 'holds_rows', xmin is not null or catalog_xmin is not null))
-            from pg_replication_slots where slot_type = 'physical'),
+                                              'lost', wal_status = 'lost' or plugin is not null and to_jsonb(s) ->> 'conflicting' = 'true',
+                                              'holds_rows', xmin is not null or catalog_xmin is not null,
+                                              'database', database, 'plugin', plugin, 'confirmed', confirmed_flush_lsn))
+            from pg_replication_slots s where not temporary and (plugin is null or confirmed_flush_lsn is not null)),
+  'archives', current_setting('archive_mode') = 'on',
+  'archive_fails', case when not r.recovering and current_setting('archive_mode') <> 'off' then
+                     (select last_failed_wal from pg_stat_archiver where last_failed_time > coalesce(last_archived_time, '-infinity')) end,
+  'delayed', current_setting('recovery_min_apply_delay') <> '0',
+  'no_rewind', current_setting('wal_log_hints') = 'off' and current_setting('data_checksums') = 'off',
   'receiving', current_setting('primary_conninfo') <> '' or exists (select from pg_stat_wal_receiver),
   'sync_names', current_setting('synchronous_standby_names'),
   'loaded', pg_conf_load_time(),
@@ -110,6 +117,9 @@ func (p *Prober) Probe(ctx context.Context, postmaster int) Probe {
 		// A read error means unknown, not changed.
 		p.last.Standby = result.Data.Standby
 		result.Data = p.last
+	}
+	if result.Problem == nil && position.Known() && result.Live.Archives {
+		result.Data.Unarchived, result.Problem = p.unarchived(p.control.log, position.LSN)
 	}
 	p.last = result.Data
 	if result.Live != nil {
@@ -212,15 +222,17 @@ func (p *Prober) fetch(ctx context.Context) (row []byte, err error) {
 
 func parseProbe(row []byte) (live *facts.Live, position wal.Position, loaded string, err error) {
 	var r struct {
-		Primary, Receiving, Restores bool
-		ReplayPaused                 bool   `json:"replay_paused"`
-		SyncNames                    string `json:"sync_names"`
-		Loaded, Segment              string
-		Flushed, Received, Replayed  wal.LSN
-		Started                      *int64
-		ReplayedAt                   *int64 `json:"replayed_at"`
-		Version                      int
-		Upstream                     struct {
+		Primary, Receiving, Restores, Archives, Delayed bool
+		NoRewind                                        bool   `json:"no_rewind"`
+		ArchiveFails                                    string `json:"archive_fails"`
+		ReplayPaused                                    bool   `json:"replay_paused"`
+		SyncNames                                       string `json:"sync_names"`
+		Loaded, Segment                                 string
+		Flushed, Received, Replayed                     wal.LSN
+		Started                                         *int64
+		ReplayedAt                                      *int64 `json:"replayed_at"`
+		Version                                         int
+		Upstream                                        struct {
 			facts.Address
 			Offered wal.LSN
 		}
@@ -242,9 +254,10 @@ func parseProbe(row []byte) (live *facts.Live, position wal.Position, loaded str
 	live = &facts.Live{
 		Primary: r.Primary, Replayed: r.Replayed, Upstream: r.Upstream.Address, Slots: r.Slots, SlotCap: r.SlotCap,
 		Receiving: r.Receiving, SyncNames: r.SyncNames,
+		Archives: r.Archives, ArchiveFails: r.ArchiveFails, Restores: r.Restores, Delayed: r.Delayed, NoRewind: r.NoRewind,
 		Details: facts.Details{
 			Started: fromMicroseconds(r.Started), Version: r.Version, Received: r.Received, Offered: r.Upstream.Offered,
-			ReplayedAt: fromMicroseconds(r.ReplayedAt), ReplayPaused: r.ReplayPaused, Restores: r.Restores,
+			ReplayedAt: fromMicroseconds(r.ReplayedAt), ReplayPaused: r.ReplayPaused,
 		},
 	}
 	for _, row := range r.Senders {

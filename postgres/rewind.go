@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"strings"
 
@@ -71,6 +72,7 @@ func (s *Server) Rewind(ctx context.Context, source Source, saved wal.Position, 
 	if err := copyOwnFiles(s.DataDir(), kept); err != nil {
 		return fmt.Errorf("%w: %w", ErrUntouched, err)
 	}
+	fromArchive := s.archiveOptions(ctx)
 	if err := clearWay(s.DataDir()); err != nil {
 		return errors.Join(fmt.Errorf("%w: %w", ErrUntouched, err), copyOwnFiles(kept, s.DataDir()))
 	}
@@ -78,10 +80,11 @@ func (s *Server) Rewind(ctx context.Context, source Source, saved wal.Position, 
 	report := reportProgress(progress)
 	_, err := s.run(ctx, tool{
 		name: "pg_rewind",
-		args: []string{
+		dir:  s.DataDir(), // as restore_command expects
+		args: append([]string{
 			"--target-pgdata", s.DataDir(), "--no-ensure-shutdown", "--progress",
 			"--source-server", s.conninfoFor(source, rewindRole, copyPatience, "dbname", "postgres", "application_name", "pgha rewind"),
-		},
+		}, fromArchive...),
 		line: func(line string) {
 			// It says this just before its first write.
 			if strings.Contains(line, "need to copy") {
@@ -102,4 +105,19 @@ func (s *Server) Rewind(ctx context.Context, source Source, saved wal.Position, 
 		err = s.MakeStandby()
 	}
 	return errors.Join(err, copyOwnFiles(kept, s.DataDir()))
+}
+
+// archiveOptions let pg_rewind fetch the WAL that it misses with restore_command, if there is one.
+func (s *Server) archiveOptions(ctx context.Context) []string {
+	switch command, _ := s.configured(ctx, "restore_command"); {
+	case command == "":
+	case s.node.Postgres.ConfigDir == "":
+		// pg_rewind reads the command itself, after clearWay has removed any link.
+		if info, err := os.Lstat(s.path(mainFile)); err == nil && info.Mode().IsRegular() {
+			return []string{"--restore-target-wal"}
+		}
+	case s.dataMajor() >= 15:
+		return []string{"--restore-target-wal", "--config-file", s.confPath(mainFile)}
+	}
+	return nil
 }

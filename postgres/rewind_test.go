@@ -35,7 +35,7 @@ func TestOwnFilesAreKeptAndTheDatabaseIsNot(t *testing.T) {
 	}
 }
 
-func TestDataOutsideTheDirectoryIsNotSetAside(t *testing.T) {
+func TestDataWithAMissingVolumeIsNotSetAside(t *testing.T) {
 	s := newServer(t)
 	must(t, os.Mkdir(s.path("pg_tblspc"), 0o700))
 	must(t, os.Symlink("/mnt/fast", s.path("pg_tblspc/16384")))

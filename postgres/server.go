@@ -4,6 +4,7 @@
 package postgres
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
@@ -20,6 +21,9 @@ const (
 	agentRole       = "pgha_agent"
 	replicationRole = "pgha_replicator"
 	rewindRole      = "pgha_rewind"
+
+	// ownDatabase is the one that they connect to.
+	ownDatabase = "postgres"
 )
 
 const (
@@ -71,6 +75,11 @@ func (s *Server) DataDir() string {
 }
 
 func (s *Server) path(name string) string { return filepath.Join(s.node.Postgres.DataDir, name) }
+
+// confPath is that of one of the configuration files, but for postgresql.auto.conf.
+func (s *Server) confPath(name string) string {
+	return filepath.Join(cmp.Or(s.node.Postgres.ConfigDir, s.node.Postgres.DataDir), name)
+}
 
 func (s *Server) statePath(name string) string { return filepath.Join(s.node.StateDir, name) }
 

@@ -36,18 +36,28 @@ func (s *Server) readPIDFile(postmaster int) pidInfo {
 	// pg_upgrade starts the server for itself with -b, and nobody else may touch it then.
 	args, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", postmaster))
 	ready := strings.TrimSpace(lines[7]) == "ready" && !strings.Contains(string(args), "\x00-b\x00")
-	return pidInfo{written: true, ready: ready, port: lines[3], socketDir: lines[4]}
+	socketDir := lines[4]
+	if socketDir != "" && !strings.HasPrefix(socketDir, "/") {
+		socketDir = s.path(socketDir)
+	}
+	return pidInfo{written: true, ready: ready, port: lines[3], socketDir: socketDir}
 }
 
 // connect opens a session as the agent. It asks the pid file where, since a
 // server that pgha did not start may listen elsewhere than the node file says.
 func (s *Server) connect(ctx context.Context, postmaster int) (*pgconn.PgConn, error) {
+	return s.connectAs(ctx, postmaster, agentRole, ownDatabase)
+}
+
+func (s *Server) connectAs(ctx context.Context, postmaster int, role, database string) (*pgconn.PgConn, error) {
 	info := s.readPIDFile(postmaster)
 	if !info.ready {
 		return nil, errNotReady
+	} else if info.socketDir == "" {
+		return nil, errors.New("it has no Unix socket, and needs a restart with one")
 	}
 	return pgconn.Connect(ctx, conninfo(
-		"host", info.socketDir, "port", info.port, "user", agentRole, "dbname", "postgres",
+		"host", info.socketDir, "port", info.port, "user", role, "dbname", database,
 		"sslmode", "disable", "application_name", "pgha", "search_path", "pg_catalog",
 		// Whatever the operator has set, the agent neither waits, times out nor fills the log.
 		"synchronous_commit", "local", "statement_timeout", "0", "lock_timeout", "0", "idle_session_timeout", "0",
@@ -92,22 +102,29 @@ type statement struct {
 
 // execute runs statements in a session of their own, and carries on after a failure.
 func (s *Server) execute(ctx context.Context, postmaster int, statements ...statement) error {
-	conn, err := s.connect(ctx, postmaster)
+	return s.executeIn(ctx, postmaster, ownDatabase, statements...)
+}
+
+func (s *Server) executeIn(ctx context.Context, postmaster int, database string, statements ...statement) error {
+	conn, err := s.connectAs(ctx, postmaster, agentRole, database)
 	if err != nil {
 		return err
 	}
 	defer closeSession(conn)
 	var first error
 	for _, st := range statements {
-		var args [][]byte
-		for _, arg := range st.args {
-			args = append(args, []byte(arg))
-		}
-		if err := conn.ExecParams(ctx, st.sql, args, nil, nil, nil).Read().Err; first == nil {
+		if err := conn.ExecParams(ctx, st.sql, asBytes(st.args), nil, nil, nil).Read().Err; first == nil {
 			first = err
 		}
 	}
 	return first
+}
+
+func asBytes(args []string) (values [][]byte) {
+	for _, arg := range args {
+		values = append(values, []byte(arg))
+	}
+	return values
 }
 
 // Checkpoint makes a checkpoint, and waits for it.
@@ -163,26 +180,18 @@ func (s *Server) Barrier(ctx context.Context, postmaster int, syncNames string, 
 	return wal.ParseLSN(value)
 }
 
-// ChangeSlots drops, then creates, then advances physical replication slots.
-func (s *Server) ChangeSlots(ctx context.Context, postmaster int, drop, create []string, advance map[string]wal.LSN) error {
-	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
-	defer cancel()
-	const from = " from pg_replication_slots where slot_name = $1"
-	var statements []statement
-	for _, name := range drop {
-		statements = append(statements,
-			statement{"select pg_terminate_backend(active_pid, 1000)" + from, []string{name}},
-			statement{"select pg_drop_replication_slot(slot_name)" + from, []string{name}})
+// show reads a parameter of the running server.
+func (s *Server) show(ctx context.Context, postmaster int, name string) (string, error) {
+	conn, err := s.connect(ctx, postmaster)
+	if err != nil {
+		return "", err
 	}
-	for _, name := range create {
-		statements = append(statements,
-			statement{"select pg_create_physical_replication_slot($1, true) where not exists (select" + from + ")", []string{name}})
+	defer closeSession(conn)
+	result := conn.ExecParams(ctx, "select current_setting($1)", asBytes([]string{name}), nil, nil, nil).Read()
+	if result.Err != nil {
+		return "", result.Err
 	}
-	for name, to := range advance {
-		statements = append(statements,
-			statement{"select pg_replication_slot_advance(slot_name, $2)" + from + " and not active and restart_lsn < $2", []string{name, to.String()}})
-	}
-	return s.execute(ctx, postmaster, statements...)
+	return string(result.Rows[0][0]), nil
 }
 
 // conninfo makes a connection string of keywords and their values.

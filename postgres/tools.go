@@ -104,6 +104,8 @@ type tool struct {
 	name  string
 	args  []string
 	input string
+	// dir is where it runs, if not in /.
+	dir string
 	// line, if set, gets each line of output as it comes.
 	line func(string)
 }
@@ -116,7 +118,7 @@ func (s *Server) run(ctx context.Context, t tool) ([]string, error) {
 		return nil, err
 	}
 	cmd := exec.CommandContext(ctx, filepath.Join(dir, t.name), t.args...)
-	cmd.Dir, cmd.Env = "/", append(spawn.Environment(), "LC_ALL=C", "LANGUAGE=", s.stalePID())
+	cmd.Dir, cmd.Env = cmp.Or(t.dir, "/"), append(spawn.Environment(), "LC_ALL=C", "LANGUAGE=", s.stalePID())
 	cmd.Stdin = strings.NewReader(t.input)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
@@ -124,13 +126,7 @@ func (s *Server) run(ctx context.Context, t tool) ([]string, error) {
 	output := &lineWriter{each: t.line}
 	cmd.Stdout, cmd.Stderr = output, output
 
-	err = spawn.OnOwnThread(func() error {
-		if err := cmd.Start(); err != nil {
-			return err
-		}
-		spawn.Expose(cmd.Process.Pid)
-		return cmd.Wait()
-	})
+	err = runOrdinary(cmd)
 	if err != nil {
 		if ctx.Err() != nil {
 			return nil, fmt.Errorf("%s was interrupted", t.name)
@@ -138,6 +134,17 @@ func (s *Server) run(ctx context.Context, t tool) ([]string, error) {
 		return output.lines, fmt.Errorf("%s failed: %s", t.name, cmp.Or(complaint(output.lines), err.Error()))
 	}
 	return output.lines, nil
+}
+
+// runOrdinary runs a program without the agent's privileges.
+func runOrdinary(cmd *exec.Cmd) error {
+	return spawn.OnOwnThread(func() error {
+		if err := cmd.Start(); err != nil {
+			return err
+		}
+		spawn.Expose(cmd.Process.Pid)
+		return cmd.Wait()
+	})
 }
 
 // complaint picks the lines that say what went wrong.

@@ -29,7 +29,7 @@ func (s *Server) CheckSettings(ctx context.Context, settings config.Settings) er
 		return err
 	}
 	defer os.RemoveAll(dir)
-	if err := s.mirror(dir, settings); err != nil {
+	if err := cmp.Or(s.seedConfig(), s.mirror(dir, settings)); err != nil {
 		return fmt.Errorf("cannot check the parameters on %s: %w", s.node.Name, err)
 	}
 	show := "shared_memory_size"
@@ -59,7 +59,7 @@ func (s *Server) CheckSettings(ctx context.Context, settings config.Settings) er
 // mirror makes dir look like the data directory under other settings. The
 // operator's files are linked, so that includes and certificates are found.
 func (s *Server) mirror(dir string, settings config.Settings) error {
-	own, err := os.ReadFile(s.path("postgresql.conf"))
+	own, err := os.ReadFile(s.confPath(mainFile))
 	if err != nil {
 		return err
 	}
@@ -71,15 +71,18 @@ func (s *Server) mirror(dir string, settings config.Settings) error {
 	} {
 		err = errors.Join(err, os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600))
 	}
-	entries, readErr := os.ReadDir(s.DataDir())
-	for _, entry := range entries {
-		if name := entry.Name(); !slices.Contains(notOwn, name) {
-			if linkErr := os.Symlink(s.path(name), filepath.Join(dir, name)); !errors.Is(linkErr, fs.ErrExist) {
-				err = errors.Join(err, linkErr)
+	for _, from := range []string{s.confPath(""), s.DataDir()} {
+		entries, readErr := os.ReadDir(from)
+		err = errors.Join(err, readErr)
+		for _, entry := range entries {
+			if name := entry.Name(); !slices.Contains(notOwn, name) {
+				if linkErr := os.Symlink(filepath.Join(from, name), filepath.Join(dir, name)); !errors.Is(linkErr, fs.ErrExist) {
+					err = errors.Join(err, linkErr)
+				}
 			}
 		}
 	}
-	return errors.Join(err, readErr)
+	return err
 }
 
 // Floors returns those of a standby's required limits that its configuration,
@@ -91,8 +94,8 @@ func (s *Server) Floors(ctx context.Context, required facts.Limits) facts.Limits
 	for name, floor := range required {
 		lookups.Go(func() {
 			// A configuration that cannot be read is for the start to report.
-			if lines, err := s.run(ctx, tool{name: "postgres", args: []string{"-D", s.DataDir(), "-C", name}}); err == nil && len(lines) > 0 {
-				if configured, err := strconv.Atoi(lines[len(lines)-1]); err == nil && configured < floor {
+			if value, err := s.configured(ctx, name); err == nil {
+				if configured, err := strconv.Atoi(value); err == nil && configured < floor {
 					mu.Lock()
 					defer mu.Unlock()
 					floors[name] = floor

@@ -45,6 +45,7 @@ var commands = map[string]Command{
 	"end_transfer":   EndTransfer{},
 	"set_restarts":   SetRestarts{},
 	"set_settings":   SetSettings{},
+	"note_slot":      NoteSlot{},
 	"record":         Record{},
 }
 

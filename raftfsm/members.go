@@ -23,6 +23,9 @@ type Found struct {
 	Founder  Node            `json:"founder"`
 	History  wal.History     `json:"history"`
 	Position wal.Position    `json:"position"`
+	// Running says that the founder's server takes writes already. The cluster
+	// then starts in pause, the one state in which a server may without a lease.
+	Running bool `json:"running,omitempty"`
 }
 
 func (f Found) apply(c *change) error {
@@ -37,6 +40,9 @@ func (f Found) apply(c *change) error {
 	c.Primary = Primary{ID: id, History: f.History, Position: f.Position}
 	c.Timelines = []Timeline{{ID: f.History.Current(), Member: f.Founder.Name, At: c.at}}
 	c.SettingsVersion, c.Sync.Confirmed = 1, true
+	if f.Running {
+		c.Paused, c.Unfenced, c.Sync.Inherited = true, []string{id}, c.Synchronous()
+	}
 	c.event("init", f.Founder.Name, "%s founded the cluster %s", f.Founder.Name, f.Cluster.Name)
 	return nil
 }

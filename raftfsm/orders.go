@@ -132,7 +132,7 @@ func (s SetSettings) apply(c *change) error {
 		return errors.New("the settings are incomplete")
 	}
 	was := c.Synchronous()
-	c.Settings = s.Settings
+	c.Settings, c.Slots = s.Settings, c.Slots.under(c.Settings, s.Settings)
 	c.SettingsVersion++
 	if c.Synchronous() != was {
 		// Switched on, no standby is known to have anything yet. Switched off,

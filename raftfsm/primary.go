@@ -84,6 +84,9 @@ func (s Serve) adopt(c *change) error {
 		c.event("upgrade", c.Name(s.From), "the database is now %s, of PostgreSQL %d; each standby needs a reinit", s.Adopt.SystemID, s.Adopt.Major)
 	}
 	c.Timelines = append(c.Timelines, Timeline{timeline, c.Lock.Epoch, c.Name(s.From), c.at})
+	if c.Sync.Inherited && c.Primary.ID == s.From {
+		return nil
+	}
 	c.Primary.ID = s.From
 	return c.require(Sync{}, Rule{})
 }

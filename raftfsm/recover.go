@@ -54,7 +54,7 @@ func (s *State) Refound(r Refounding, at time.Time) *State {
 	id := r.Survivor.ID
 	c := change{at: at, State: State{
 		Format: Format, Index: 1, Revision: 1, Cluster: r.Cluster,
-		Settings: s.Settings, SettingsVersion: s.SettingsVersion, Events: s.Events, Takeovers: s.Takeovers,
+		Settings: s.Settings, SettingsVersion: s.SettingsVersion, Events: s.Events, Takeovers: s.Takeovers, Slots: s.Slots,
 		Members: []Member{{Node: r.Survivor, Joined: 1, Voter: true}},
 		Lock: Lock{
 			Epoch: r.Epoch, Electorate: lease.Electorate{Voters: []string{id}, Data: []string{id}},

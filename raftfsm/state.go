@@ -46,6 +46,7 @@ type State struct {
 
 	Succession Succession `json:"succession,omitzero"`
 	Takeovers  Takeovers  `json:"takeovers,omitzero"`
+	Slots      Slots      `json:"slots,omitzero"`
 }
 
 // Cluster is what is fixed when a cluster is founded.

@@ -31,7 +31,7 @@ func electorate(ids ...string) lease.Electorate { return lease.Electorate{Voters
 // life uses every command. It starts with a as the serving primary of a, b and
 // c at step serving, hands over to b, and removes a.
 var life = []Command{
-	Found{Cluster{ID: "id", Name: "main"}, config.DefaultSettings(), node("a"), first, at(1, 100)},
+	Found{Cluster{ID: "id", Name: "main"}, config.DefaultSettings(), node("a"), first, at(1, 100), false},
 	TakeLock{Expect{1, "a"}, "run-a", at(1, 100), false},
 	Serve{Expect{2, "a"}, first, at(1, 100), nil, "", "", nil},
 	AddMember{node("c")},
@@ -260,7 +260,7 @@ func TestBounds(t *testing.T) {
 }
 
 func TestEveryCommandRoundTrips(t *testing.T) {
-	all := slices.Concat(life, operations)
+	all := slices.Concat(life, operations, slotLife)
 	for kind, example := range commands {
 		if !slices.ContainsFunc(all, func(c Command) bool { return reflect.TypeOf(c) == reflect.TypeOf(example) }) {
 			t.Errorf("no test has a %s command", kind)

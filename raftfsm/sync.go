@@ -26,6 +26,8 @@ type Sync struct {
 	Confirmed bool   `json:"confirmed"`
 	// Waits is true once commits are known to wait, and for as long as the rule has not been empty since.
 	Waits bool `json:"waits"`
+	// Inherited leaves an adopted server the list that it came with, until the first rule.
+	Inherited bool `json:"inherited,omitempty"`
 }
 
 // Rule makes a commit wait for Count of the Standbys: all of them, unless Quorum.

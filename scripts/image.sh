@@ -11,7 +11,7 @@ readonly kind=${1-} output=${2-}
 case $kind:$output in
 host:?*) suite=bookworm packages=(systemd systemd-sysv dbus openssh-server python3 python3-apt iproute2 procps man-db bash-completion) ;;
 vm:?*) suite=bookworm packages=(linux-image-amd64 kmod iproute2 procps postgresql) ;;
-trixie:?*) suite=trixie packages=(postgresql iproute2 nftables e2fsprogs procps haproxy etcd-server patroni python3-etcd prometheus promtool) ;;
+trixie:?*) suite=trixie packages=(postgresql iproute2 nftables e2fsprogs procps openssl pgbackrest haproxy etcd-server patroni python3-etcd prometheus promtool) ;;
 *)
 	echo "usage: $0 host|vm|trixie FILE" >&2
 	exit 2

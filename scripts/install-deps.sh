@@ -59,6 +59,8 @@ need_lab() {
 	need nft nftables
 	need mkfs.ext4 e2fsprogs
 	need mount mount
+	need openssl openssl
+	need pgbackrest pgbackrest
 	need_daemon haproxy haproxy
 	need_daemon etcd etcd-server etcd
 	need_daemon patroni patroni

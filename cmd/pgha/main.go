@@ -71,15 +71,14 @@ func execute(args []string, stdout, stderr io.Writer) int {
 func commands() []*cli.Command {
 	return []*cli.Command{
 		runCommand(),
-		plain(agent.Init, "found a cluster on this node, with a new database or the one that is there", ""),
-		joinCommand(), leaveCommand(), recoverCommand(),
+		initCommand(), joinCommand(), leaveCommand(), recoverCommand(),
 		statusCommand(), eventsCommand(), historyCommand(), dsnCommand(),
 		switchoverCommand(), failoverCommand(),
 		plain(agent.Pause, "leave the servers to the operator: no failover, no fence, no restart", ""),
 		plain(agent.Resume, "end a pause", ""),
 		restartCommand(),
 		plain(agent.Reload, "read the node file's tags, the secret file and PostgreSQL's files again, here or on the named members", "[NAME...]"),
-		rewindCommand(), reinitCommand(), configCommand(),
+		rewindCommand(), reinitCommand(), configCommand(), importCommand(),
 		demoCommand(),
 		{Name: "secret", Usage: "print a new secret for the secret file", Action: printer(config.NewSecret)},
 		{Name: "version", Usage: "print the version", Action: printer(func() string {

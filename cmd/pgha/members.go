@@ -1,11 +1,39 @@
 package main
 
 import (
+	"strings"
+	"time"
+
 	"github.com/urfave/cli/v2"
 
 	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/ha/agent"
 )
+
+func initCommand() *cli.Command {
+	return &cli.Command{
+		Name: "init", Usage: "found a cluster on this node, with a new database, the one that is there, or a backup",
+		Flags: waitFlags(
+			&cli.StringFlag{Name: "restore", Usage: "fill the empty data directory by running `COMMAND`, and replay the archive"},
+			&cli.StringFlag{Name: "until", Usage: "with --restore, stop at `TIME`, such as 2030-01-31T03:00:00+01:00"},
+		),
+		Action: func(c *cli.Context) (err error) {
+			var order agent.Order
+			if order.Restore, err = config.ParseRestore(c.String("restore")); err != nil {
+				return usagef("--restore %w", err)
+			}
+			if (c.IsSet("restore") || c.IsSet("until")) && (len(order.Restore) == 0 || order.Restore.NeedsSource()) {
+				return usagef("--restore needs a command that restores a backup, and there is no %s yet", config.SourceWord)
+			}
+			if c.IsSet("until") {
+				if order.At, err = time.Parse(time.RFC3339, strings.Replace(c.String("until"), " ", "T", 1)); err != nil {
+					return usagef("--until needs a time with its zone, such as 2030-01-31T03:00:00+01:00")
+				}
+			}
+			return carryOut(c, agent.Init, order)
+		},
+	}
+}
 
 func joinCommand() *cli.Command {
 	return &cli.Command{

@@ -56,6 +56,9 @@ func editor(name, usage, args string, most int, edit func(config.Settings, strin
 				return usageError{err}
 			}
 		}
+		if err := next.Settings.Validate(); err != nil {
+			return usageError{err}
+		}
 		return carryOut(c, agent.SetSettings, agent.Order{Settings: &next})
 	}
 	return &cli.Command{

@@ -57,6 +57,14 @@ func (m *member) act(o ha.Observation, plan ha.Plan) (exit bool) {
 			m.query(ha.JobSlots, func(ctx context.Context, postmaster int) error {
 				return m.server.ChangeSlots(ctx, postmaster, a.Drop, a.Create, a.Advance)
 			})
+		case ha.PermanentSlots:
+			m.query(ha.JobPermanent, func(ctx context.Context, postmaster int) error { return m.keepPermanentSlots(ctx, postmaster, o, a) })
+		case ha.Evict:
+			m.keyedQuery(ha.JobEvict, a.Key, m.server.Evict)
+		case ha.SkipWAL:
+			m.keyedQuery(ha.JobSkipWAL, a.Key, m.server.SkipWAL)
+		case ha.MendArchive:
+			m.query(ha.JobArchive, func(ctx context.Context, postmaster int) error { return m.mendArchive(ctx, postmaster, o, a) })
 		case ha.Clone:
 			m.rebuild(ha.JobClone, func(ctx context.Context, progress func(string)) error { return m.clone(ctx, o, a, progress) })
 		case ha.Rewind:
@@ -121,6 +129,13 @@ func (m *member) query(kind ha.JobKind, work func(ctx context.Context, postmaste
 	m.jobs.start(kind, func(ctx context.Context, _ func(string)) error {
 		defer m.watch.probeNow.send()
 		return work(ctx, m.postmaster())
+	})
+}
+
+func (m *member) keyedQuery(kind ha.JobKind, key string, work func(ctx context.Context, postmaster int) error) {
+	m.query(kind, func(ctx context.Context, postmaster int) error {
+		m.jobs.update(kind, func(job *ha.Job) { job.Key = key })
+		return work(ctx, postmaster)
 	})
 }
 

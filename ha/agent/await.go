@@ -71,8 +71,8 @@ func (v view) doing() string { return cmp.Or(v.report.Reason, "starting") }
 // awaitSettled waits until this member does its part, and votes.
 func (m *member) awaitSettled(ctx context.Context, since lease.Instant, progress func(string)) error {
 	return m.await(ctx, progress, func(v view) (string, error) {
-		switch state := v.report.State; {
-		case !v.Self.Witness && state != ha.StateStreaming && (!v.report.Serving || !v.State.Lock.Served):
+		switch {
+		case !v.Self.Witness && !v.report.Follows() && (!v.report.Serving || !v.State.Lock.Served):
 			return v.doing(), v.failedSince(since, ha.JobClone, ha.JobRewind, ha.JobStart)
 		case !slices.Contains(v.State.Lock.Electorate.Voters, m.id):
 			return "waits to become a voter", nil

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/ha"
 	"github.com/pgha/pgha/raftfsm"
 	"github.com/pgha/pgha/transport"
@@ -62,6 +63,9 @@ type Order struct {
 	Force   bool      `json:"force,omitempty"`
 	Pending bool      `json:"pending,omitempty"`
 	Rolling bool      `json:"rolling,omitempty"`
+
+	// Restore, for Init, fills the data directory from a backup. At is then where its recovery stops.
+	Restore config.Restore `json:"restore,omitempty"`
 
 	// Settings are the new ones, with the version that they were made from.
 	Settings *Settings `json:"settings,omitempty"`

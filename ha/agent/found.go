@@ -14,7 +14,14 @@ import (
 
 // found is `pgha init`.
 func (a *agent) found(ctx context.Context, order Order, progress func(string)) (Outcome, error) {
-	m, entered, err := a.enter(ctx, order, progress, func() error { return a.foundCluster(progress) })
+	running := false
+	m, entered, err := a.enter(ctx, order, progress, func() (err error) {
+		running, err = a.foundCluster(order, progress)
+		return err
+	})
+	if err == nil && running {
+		err = m.takeCharge(progress)
+	}
 	switch {
 	case err != nil:
 		return Outcome{}, err
@@ -50,52 +57,78 @@ func (a *agent) enter(ctx context.Context, order Order, progress func(string), m
 	return m, entered, err
 }
 
-// foundCluster runs on the agent's context: a caller that hangs up does not cut initdb short.
-func (a *agent) foundCluster(progress func(string)) error {
+// takeCharge ends the pause in which a running primary is adopted, once that has its lease.
+func (m *member) takeCharge(progress func(string)) error {
+	err := m.awaitSettled(m.running, now(), progress)
+	if err == nil {
+		_, err = setPause(false)(m, m.running, Order{}, progress)
+	}
+	if err != nil {
+		return fmt.Errorf("%w; the cluster is founded, but stays paused until `pgha resume`", err)
+	}
+	return nil
+}
+
+// foundCluster runs on the agent's context: a caller that hangs up does not cut
+// initdb short. It reports whether it has found the server running.
+func (a *agent) foundCluster(order Order, progress func(string)) (running bool, err error) {
 	if a.Node.Witness {
-		return errors.New("a witness cannot found a cluster: run `pgha init` on a node with data, then `pgha join` here")
+		return false, errors.New("a witness cannot found a cluster: run `pgha init` on a node with data, then `pgha join` here")
 	}
 	if a.record.damage.Load() != nil {
-		return a.record.whyOutside() // its cluster may well be running
+		return false, a.record.whyOutside() // its cluster may well be running
 	}
 	server := postgres.New(a.Node, 0)
-	if err := a.prepareFounder(server, progress); err != nil {
-		return err
-	}
-	cluster := raftfsm.Cluster{ID: newID(), Name: a.Node.Cluster, ReplicationPassword: rand.Text(), RewindPassword: rand.Text()}
-	progress("creating pgha's roles")
-	if err := server.CreateRoles(a.ctx, passwords(cluster)); err != nil {
-		return err
+	if err := a.prepareFounder(server, order, progress); err != nil {
+		return false, err
 	}
 	// Settings that the server refuses are easy to correct now, and hard once they are in Raft.
 	if err := server.CheckSettings(a.ctx, a.Node.Bootstrap); err != nil {
-		return fmt.Errorf("%w; correct [bootstrap] in %s, restart the agent and run `pgha init` again", err, a.Node.Path)
+		return false, fmt.Errorf("%w; correct [bootstrap] in %s, restart the agent and run `pgha init` again", err, a.Node.Path)
+	}
+	cluster := raftfsm.Cluster{ID: newID(), Name: a.Node.Cluster, ReplicationPassword: rand.Text(), RewindPassword: rand.Text()}
+	progress("creating pgha's roles")
+	createRoles := server.CreateRoles
+	if running = server.Running(); running {
+		createRoles = server.Enlist
+	}
+	if err := createRoles(a.ctx, passwords(cluster)); err != nil {
+		return false, err
 	}
 	data, err := server.Inspect(a.ctx)
 	if err != nil {
-		return err
+		return false, err
 	}
 	cluster.SystemID, cluster.Major = data.SystemID, data.Major
-	return store.Found(a.path(raftDir), raftfsm.Found{
-		Cluster: cluster, Settings: a.Node.Bootstrap, Founder: a.self(), History: data.History, Position: data.Position,
+	return running, store.Found(a.path(raftDir), raftfsm.Found{
+		Cluster: cluster, Settings: a.Node.Bootstrap, Founder: a.self(), History: data.History, Position: data.Position, Running: running,
 	})
 }
 
-// prepareFounder leaves a stopped primary in the data directory.
-func (a *agent) prepareFounder(server *postgres.Server, progress func(string)) error {
+// prepareFounder leaves a primary in the data directory, which runs only if it did before.
+func (a *agent) prepareFounder(server *postgres.Server, order Order, progress func(string)) error {
 	if _, _, err := server.CheckBinaries(); err != nil {
 		return err
 	}
 	dir, stage := server.DataDir(), a.record.get().Work.Stage
-	if server.Running() {
-		return fmt.Errorf("PostgreSQL is running in %s: stop it, and run `pgha init` again", dir)
+	empty, err := server.Empty()
+	if err != nil {
+		return err
 	}
-	if empty, err := server.Empty(); err != nil {
+	if (empty || stage == ha.StageFilling) && !server.Running() {
+		_, err := a.fill(server, func() error {
+			if err := server.ClaimPlaces(a.ctx, postgres.Source{}); err != nil {
+				return err
+			} else if len(order.Restore) > 0 {
+				return a.restoreFounder(server, order, progress)
+			}
+			progress("initdb in " + dir)
+			return server.Initdb(a.ctx)
+		})
 		return err
-	} else if empty || stage == ha.StageFilling {
-		progress("initdb in " + dir)
-		_, err := a.fill(server, func() error { return server.Initdb(a.ctx) })
-		return err
+	}
+	if len(order.Restore) > 0 {
+		return fmt.Errorf("%s is not empty: move it away to restore a backup, or leave --restore out to adopt it", dir)
 	}
 
 	progress("adopting the data in " + dir)
@@ -106,7 +139,20 @@ func (a *agent) prepareFounder(server *postgres.Server, progress func(string)) e
 	case stage == ha.StageRewinding:
 		return fmt.Errorf("a rewind of %s was interrupted, so its data cannot be trusted: found the cluster on another node", dir)
 	case data.Standby || !data.RanAsPrimary:
-		return fmt.Errorf("%s holds a standby: run `pgha join ADDRESS` to join its primary's cluster, or promote and stop it first", dir)
+		return fmt.Errorf("%s holds a standby: run `pgha join ADDRESS` to join its primary's cluster, or promote it first", dir)
 	}
-	return server.CheckLayout(a.ctx)
+	return a.checkAdoption(server)
+}
+
+// checkAdoption refuses data that pgha did not put there, where taking it over would surprise its owner.
+func (a *agent) checkAdoption(server *postgres.Server) error {
+	if server.Running() {
+		if err := server.CheckUnmanaged(); err != nil {
+			return err
+		}
+	}
+	if err := server.CheckLayout(a.ctx); err != nil {
+		return err
+	}
+	return a.record.setWork(ha.Work{Stage: ha.StageWhole})
 }

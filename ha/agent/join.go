@@ -132,7 +132,13 @@ func (a *agent) checkOwnData(ctx context.Context, state *raftfsm.State) error {
 	if err != nil {
 		return fmt.Errorf("cannot join with what is in %s: %w; move it away, or set another data_dir", server.DataDir(), err)
 	}
-	return nil
+	if a.record.get().Work.Stage == ha.StageWhole {
+		return nil // it has been a member before
+	}
+	if delayed, _ := server.ReplayDelay(ctx); delayed && a.tags.Load().ReplayDelay == 0 {
+		return errors.New("this standby has a recovery_min_apply_delay: set tags.replay_delay to it, restart the agent and join again")
+	}
+	return a.checkAdoption(server)
 }
 
 // describeAny gets the cluster's state from the first seed that is a member.

@@ -82,7 +82,7 @@ func (m *member) observe() ha.Observation {
 	}
 	o.Removed = m.removed.Load() || o.State.Removed(m.id)
 	o.Hooks, o.Reloads = m.currentHooks()
-	o.Proxied = m.Node.Proxy.Primary != ""
+	o.Proxied, o.Restores = m.Node.Proxy.Primary != "", m.Node.Clone
 	if request := m.request.Load(); request != nil {
 		o.Request = *request
 	}

@@ -25,12 +25,16 @@ func (m *member) rebuild(kind ha.JobKind, work func(context.Context, func(string
 }
 
 func (m *member) clone(ctx context.Context, o ha.Observation, clone ha.Clone, progress func(string)) error {
-	aside, err := m.fill(m.server, func() error { return m.server.Clone(ctx, source(clone.Setup), progress) })
+	var how string
+	aside, err := m.fill(m.server, func() (err error) {
+		how, err = m.copyData(ctx, o, clone, progress)
+		return err
+	})
 	if aside != "" {
 		m.note("reinit", fmt.Sprintf("%s set its old data aside in %s; remove that when it is no longer needed", o.Self.Name, aside))
 	}
 	if err == nil {
-		m.note("clone", fmt.Sprintf("%s cloned the data of %s", o.Self.Name, clone.Upstream.Name))
+		m.note("clone", o.Self.Name+" "+how)
 	}
 	return err
 }
@@ -40,10 +44,10 @@ func (m *member) clone(ctx context.Context, o ha.Observation, clone ha.Clone, pr
 func (a *agent) fill(server *postgres.Server, work func() error) (aside string, err error) {
 	empty, err := server.Empty()
 	switch {
-	case err != nil || empty:
+	case err != nil:
 	case a.record.get().Work.Stage == ha.StageFilling && !server.Whole():
 		err = server.Discard()
-	default:
+	case !empty:
 		aside, err = server.SetAside()
 	}
 	if err == nil {
@@ -57,6 +61,9 @@ func (a *agent) fill(server *postgres.Server, work func() error) (aside string, 
 			// From here on, whatever turns up there is the operator's.
 			_ = a.record.setWork(ha.Work{Stage: ha.StageNew})
 		}
+		return aside, err
+	}
+	if err := server.ReleasePlaces(); err != nil {
 		return aside, err
 	}
 	return aside, a.record.setWork(ha.Work{Stage: ha.StageWhole})

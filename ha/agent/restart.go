@@ -78,7 +78,7 @@ func (m *member) restart(ctx context.Context, steps []ha.RestartStep, progress f
 		case err != nil:
 		case step.SwitchOver:
 			if _, err = m.switchover(ctx, Order{}, progress); err == nil {
-				err = until("starts as a standby", func(r ha.Report) bool { return r.State == ha.StateStreaming })
+				err = until("starts as a standby", ha.Report.Follows)
 			}
 		default:
 			_, err = m.call(ctx, member, string(Restart), Order{}, tell)

@@ -37,10 +37,17 @@ type Data struct {
 	Limits Limits
 
 	// Free and Total are the bytes of the file system that holds the WAL, or of
-	// the data directory's if that has less free.
+	// the data directory's or a tablespace's if that has less free.
 	Free, Total int64
 	// StateFull is true if the file system of state_dir has no room left.
 	StateFull bool
+
+	// Unarchived is where the WAL begins that a running primary has yet to archive, if it archives.
+	Unarchived wal.LSN
+	// SlotFiles names the slots on disk. A server reads new ones only when it starts.
+	SlotFiles []string
+	// Cautions say what about its layout will bite later, each with its fix.
+	Cautions []string
 }
 
 // Live is what a server says over SQL.
@@ -60,6 +67,15 @@ type Live struct {
 	Receiving bool
 	// SyncNames is synchronous_standby_names.
 	SyncNames string
+	// Archives is true if archive_mode is on, and so off on a standby. ArchiveFails names the file that it is stuck at.
+	Archives     bool
+	ArchiveFails string
+	// Restores is true if it has a restore_command.
+	Restores bool
+	// Delayed is true if it has a recovery_min_apply_delay.
+	Delayed bool
+	// NoRewind is true while it writes too little WAL for pg_rewind.
+	NoRewind bool
 	Config
 	Details
 }
@@ -75,9 +91,7 @@ type Details struct {
 	// ReplayedAt is when the last replayed transaction ended on the primary, if there is one.
 	ReplayedAt   time.Time
 	ReplayPaused bool
-	// Restores is true if it has a restore_command.
-	Restores bool
-	Senders  []Sender
+	Senders      []Sender
 }
 
 // Sender is any row of pg_stat_replication, under the names of its columns.
@@ -124,7 +138,7 @@ type Standby struct {
 	Flushed   wal.LSN `json:"flushed"`
 }
 
-// Slot is a physical replication slot.
+// Slot is a replication slot that outlives its session.
 type Slot struct {
 	Name    string  `json:"name"`
 	Active  bool    `json:"active"`
@@ -133,4 +147,8 @@ type Slot struct {
 	Lost bool `json:"lost"`
 	// HoldsRows means that it holds back vacuum.
 	HoldsRows bool `json:"holds_rows"`
+	// The rest is set on a logical one.
+	Database  string  `json:"database"`
+	Plugin    string  `json:"plugin"`
+	Confirmed wal.LSN `json:"confirmed"`
 }

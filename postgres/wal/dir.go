@@ -51,15 +51,21 @@ func (d Dir) Oldest() (LSN, error) {
 	entries, err := os.ReadDir(d.Path)
 	oldest := ^LSN(0)
 	for _, entry := range entries {
-		var timeline, high, low LSN
-		if n, _ := fmt.Sscanf(entry.Name(), "%08X%08X%08X", &timeline, &high, &low); n == 3 && len(entry.Name()) == 24 {
-			oldest = min(oldest, high<<32+low*d.SegmentSize)
+		if start, ok := d.SegmentStart(entry.Name()); ok {
+			oldest = min(oldest, start)
 		}
 	}
 	if oldest == ^LSN(0) {
 		return 0, err
 	}
 	return oldest, err
+}
+
+// SegmentStart is where the segment of that name begins, if it is one.
+func (d Dir) SegmentStart(name string) (LSN, bool) {
+	var timeline, high, low LSN
+	n, _ := fmt.Sscanf(name, "%08X%08X%08X", &timeline, &high, &low)
+	return high<<32 + low*d.SegmentSize, n == 3 && len(name) == 24
 }
 
 // segmentPath is the file that holds lsn for a server on h. A new timeline

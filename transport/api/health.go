@@ -156,5 +156,8 @@ func tagDocument(t config.Tags) map[string]any {
 	add("failover_priority", t.FailoverPriority, 1)
 	add("sync_priority", t.SyncPriority, 1)
 	add("zone", t.Zone, "")
+	add("replicatefrom", t.ReplicateFrom, "")
+	add("clonefrom", t.CloneFrom, false)
+	add("replay_delay", t.ReplayDelay.String(), "0s")
 	return doc
 }

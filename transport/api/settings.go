@@ -28,8 +28,7 @@ var (
 	alwaysOn = []string{parameterPrefix + "hot_standby", parameterPrefix + "wal_log_hints"}
 	// lackingKeys ask for a feature that pgha lacks, and whoever sets one relies on it.
 	lackingKeys = []string{
-		"slots", "permanent_slots", "permanent_replication_slots", "ignore_slots", "standby_cluster",
-		"postgresql.recovery_conf", "postgresql.pg_ident",
+		"standby_cluster", "postgresql.recovery_conf", "postgresql.pg_ident",
 	}
 )
 
@@ -66,8 +65,11 @@ func parsePatch(body map[string]any) (settingsPatch, error) {
 func (p *settingsPatch) add(prefix string, object map[string]any) error {
 	for _, name := range slices.Sorted(maps.Keys(object)) {
 		key, value := prefix+name, object[name]
-		if key == "master_start_timeout" {
+		switch key {
+		case "master_start_timeout":
 			key = "primary_start_timeout"
+		case "permanent_slots", "permanent_replication_slots":
+			key = "slots"
 		}
 		inner, isObject := value.(map[string]any)
 		list, isList := value.([]any)

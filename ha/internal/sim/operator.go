@@ -167,6 +167,10 @@ func changeTags(a *agent, _ ha.Observation, about *host) error {
 	w := a.w
 	about.Tags = config.Tags{
 		NoFailover: w.chance(0.3), NoSync: w.chance(0.4), FailoverPriority: 1 + w.rng.IntN(2), SyncPriority: 1 + w.rng.IntN(2),
+		CloneFrom: w.chance(0.3),
+	}
+	if w.chance(0.4) {
+		about.Tags.ReplicateFrom = w.hosts[w.rng.IntN(len(w.hosts))].Name
 	}
 	return nil
 }

@@ -106,3 +106,10 @@ func (l *Load) CheckNoDrops(nodes ...*Node) {
 		}
 	}
 }
+
+// Failures counts the connections and the writes that a node has failed.
+func (l *Load) Failures(n *Node) int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.failures[n]
+}

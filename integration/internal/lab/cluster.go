@@ -83,6 +83,13 @@ func (c *Cluster) Form(nodes ...*Node) {
 	}
 }
 
+// SetApart takes a host out of Nodes: it stays on the network, and is no member.
+func (c *Cluster) SetApart(n *Node) {
+	all := c.Nodes
+	c.Nodes = c.Except(n)
+	c.t.Cleanup(func() { c.Nodes = all })
+}
+
 // Node returns the host of that name.
 func (c *Cluster) Node(name string) *Node {
 	c.t.Helper()

@@ -45,9 +45,10 @@ type Load struct {
 	writers sync.WaitGroup
 	lastID  atomic.Int64
 
-	mu    sync.Mutex
-	acks  []Ack
-	drops map[*Node][]error
+	mu       sync.Mutex
+	acks     []Ack
+	drops    map[*Node][]error
+	failures map[*Node]int
 }
 
 // StartLoad returns once primary has acknowledged writes, and every standby has the table.
@@ -56,7 +57,7 @@ func (c *Cluster) StartLoad(primary *Node) *Load {
 	primary.SQL(loadSchema)
 	primary.WaitReplayed()
 	ctx, cancel := context.WithCancel(context.Background())
-	l := &Load{c: c, pace: testPace, cancel: cancel, drops: map[*Node][]error{}}
+	l := &Load{c: c, pace: testPace, cancel: cancel, drops: map[*Node][]error{}, failures: map[*Node]int{}}
 	if c.options.Measured {
 		l.pace = measuredPace
 	}
@@ -78,6 +79,9 @@ func (l *Load) write(ctx context.Context, n *Node) {
 	for ; ctx.Err() == nil; time.Sleep(l.pace.reconnect) {
 		conn, err := n.connect(connectTimeout)
 		if err != nil {
+			l.mu.Lock()
+			l.failures[n]++
+			l.mu.Unlock()
 			continue
 		}
 		for ; ctx.Err() == nil && !conn.IsClosed(); time.Sleep(l.pace.write) {
@@ -94,6 +98,10 @@ func (l *Load) writeOnce(conn *pgconn.PgConn, n *Node) {
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	// The writer gives up on a slow commit, which says nothing of the server.
+	if err != nil && !pgconn.Timeout(err) {
+		l.failures[n]++
+	}
 	switch {
 	case err == nil && values[0] != "":
 		_, _ = fmt.Sscan(values[0], &ack.Timeline, &ack.XID) // The function returns two numbers.

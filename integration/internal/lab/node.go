@@ -26,6 +26,8 @@ type Node struct {
 	disk  disk
 	ns    *namespace // Nil while the power is off.
 	agent *Process
+	// daemons are the last runs of etcd and Patroni.
+	daemons map[string]*Process
 	// logPipe is nil if the agent writes straight to its log.
 	logPipe *logPipe
 
@@ -50,6 +52,7 @@ func (c *Cluster) addNode(name string, witness bool) {
 		DataDir:    filepath.Join(mount, "data"),
 		Binary:     filepath.Join(dir, "pgha"),
 		SocketDir:  filepath.Join(dir, "run"),
+		daemons:    map[string]*Process{},
 		c:          c, index: index, dir: dir,
 		disk: disk{image: filepath.Join(dir, "disk.img"), dir: mount},
 	}

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 )
 
 // StartPatroni puts etcd and Patroni on hosts that run nothing yet, and returns
@@ -96,6 +97,13 @@ func (n *Node) StartPatroni() *Process {
 	return n.startDaemon("patroni", n.PatroniFile())
 }
 
+// StopDaemon ends "etcd" or "patroni" as its unit would, by SIGTERM to its main process alone.
+func (n *Node) StopDaemon(name string) {
+	n.c.t.Helper()
+	n.Signal(syscall.SIGTERM, n.daemons[name].cmd.Process.Pid)
+	n.daemons[name].Wait()
+}
+
 // startDaemon runs a program until the host is off, and shows the end of its log if the test fails.
 func (n *Node) startDaemon(name string, args ...string) *Process {
 	t := n.c.t
@@ -107,6 +115,7 @@ func (n *Node) startDaemon(name string, args ...string) *Process {
 	p := n.prepare(Command{Args: append([]string{Tool(t, name)}, args...)})
 	p.cmd.Stdout, p.cmd.Stderr = log, log
 	n.start(p)
+	n.daemons[name] = p
 	t.Cleanup(func() {
 		if content, err := os.ReadFile(path); err == nil && t.Failed() {
 			t.Logf("%s on %s:\n%s", name, n, content[max(0, len(content)-4000):])

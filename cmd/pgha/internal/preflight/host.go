@@ -34,6 +34,12 @@ func (c *check) hooks() {
 	}
 }
 
+func (c *check) cloneCommands() {
+	for _, command := range c.node.Clone {
+		c.add("clone.commands", command[0], agent.CheckHook(config.Hook{Command: command}))
+	}
+}
+
 func (c *check) virtualIP() {
 	v := c.node.VIP
 	if v.Address == "" {

@@ -30,6 +30,11 @@ func (c *check) postgres() {
 		c.add("data_dir", pg.DataDir+" "+contents, errors.Join(usableDir(pg.DataDir), err))
 	}
 	c.room("data_dir", pg.DataDir, dataNeeds)
+	for _, dir := range [][2]string{{"config_dir", pg.ConfigDir}, {"wal_dir", pg.WALDir}} {
+		if dir[1] != "" {
+			c.add(dir[0], dir[1], usableDir(dir[1]))
+		}
+	}
 	c.add("socket_dir", pg.SocketDir, usableDir(pg.SocketDir))
 	for host := range strings.SplitSeq(pg.Listen, ",") {
 		address := net.JoinHostPort(strings.Trim(host, " *"), strconv.Itoa(pg.Port))

@@ -77,6 +77,7 @@ func Run(ctx context.Context, node config.Node, services Services, addresses []s
 		c.postgres()
 		c.competitors()
 		c.hooks()
+		c.cloneCommands()
 		c.virtualIP()
 		c.watchdog()
 	}

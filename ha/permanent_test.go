@@ -1,0 +1,65 @@
+package ha
+
+import (
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/pgha/pgha/config"
+	"github.com/pgha/pgha/postgres/facts"
+)
+
+func TestPermanentSlots(t *testing.T) {
+	listed := func(s *scene) {
+		s.State.Settings.Slots = []config.Slot{{Name: "cdc", Database: "shop", Plugin: "pgoutput"}}
+		if s.Self.ID != "n1" {
+			s.peer("n1", func(r *Report) { r.Slots = map[string]SlotAt{"cdc": {Restart: tip - 9, Confirmed: tip + 9}} })
+		}
+		s.Server.Replayed = tip
+	}
+	held := func(s *scene) {
+		listed(s)
+		s.Server.Slots = append(s.Server.Slots, facts.Slot{Name: "cdc", Database: "shop", Plugin: "pgoutput", Restart: tip - 9, Confirmed: tip - 1})
+	}
+	warns := func(s *scene, phrase string) {
+		s.t.Helper()
+		s.decide()
+		s.check("it warns that "+phrase, slices.ContainsFunc(Assess(s.Observation, s.plan.Report).Warnings, func(w string) bool { return strings.Contains(w, phrase) }))
+	}
+	play(t, []scenario{
+		{"the primary makes a new one", "n1", listed, "", does("permanentslots")},
+		{"and notes that it has", "n1", func(s *scene) {
+			held(s)
+			warns(s, "a failover to n2 would lose the slot cdc")
+		}, "", does("propose NoteSlot")},
+		{"but never makes it again", "n1", func(s *scene) {
+			listed(s)
+			s.State.Slots.Made = []string{"cdc"}
+			warns(s, "the slot cdc is lost")
+		}, "", nil},
+		{"a copy goes no further than the standby has replayed", "n2", func(s *scene) {
+			held(s)
+			s.decide()
+			s.check("it advances to its replay", s.plan.Actions[0].(PermanentSlots).Advance["cdc"] == tip)
+		}, "", does("permanentslots")},
+		{"a standby that lacks the slot's WAL takes no copy", "n2", func(s *scene) {
+			listed(s)
+			s.Data.Oldest = tip
+		}, "", nil},
+		{"one that has copied it restarts", "n2", func(s *scene) {
+			listed(s)
+			s.Data.SlotFiles = []string{"cdc"}
+		}, "to take up its copy", does("stop fast")},
+		{"after the standbys before it", "n3", func(s *scene) {
+			listed(s)
+			s.Data.SlotFiles = []string{"cdc"}
+		}, "follows n1", nil},
+		{"a slot that Patroni kept for a member goes", "n1", func(s *scene) {
+			s.Server.Slots = append(s.Server.Slots, facts.Slot{Name: "n2"})
+		}, "", does("permanentslots")},
+		{"unless it is ignored", "n1", func(s *scene) {
+			s.Server.Slots = append(s.Server.Slots, facts.Slot{Name: "n2"})
+			s.State.Settings.IgnoreSlots = []config.Slot{{Type: config.SlotPhysical}}
+		}, "", nil},
+	})
+}

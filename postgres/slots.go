@@ -1,0 +1,123 @@
+package postgres
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/pgha/pgha/config"
+	"github.com/pgha/pgha/postgres/durable"
+	"github.com/pgha/pgha/postgres/wal"
+)
+
+const (
+	slotDir   = "pg_replslot"
+	slotNamed = " from pg_replication_slots where slot_name = $1"
+)
+
+// ChangeSlots drops, then creates, then advances physical replication slots.
+func (s *Server) ChangeSlots(ctx context.Context, postmaster int, drop, create []string, advance map[string]wal.LSN) error {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	var statements []statement
+	for _, name := range drop {
+		statements = append(statements,
+			statement{"select pg_terminate_backend(active_pid, 1000)" + slotNamed, []string{name}},
+			statement{"select pg_drop_replication_slot(slot_name)" + slotNamed, []string{name}})
+	}
+	for _, name := range create {
+		statements = append(statements, createSlot(config.Slot{Name: name}))
+	}
+	for name, to := range advance {
+		statements = append(statements, advanceSlot(name, to))
+	}
+	return s.execute(ctx, postmaster, statements...)
+}
+
+func createSlot(slot config.Slot) statement {
+	const unlessThere = " where not exists (select" + slotNamed + ")"
+	if slot.Logical() {
+		return statement{"select pg_create_logical_replication_slot($1, $2)" + unlessThere, []string{slot.Name, slot.Plugin}}
+	}
+	return statement{"select pg_create_physical_replication_slot($1, true)" + unlessThere, []string{slot.Name}}
+}
+
+func advanceSlot(name string, to wal.LSN) statement {
+	return statement{
+		"select pg_replication_slot_advance(slot_name, $2)" + slotNamed + " and not active and coalesce(confirmed_flush_lsn, restart_lsn) < $2",
+		[]string{name, to.String()},
+	}
+}
+
+// CreateSlot makes a slot of either kind. A logical one waits for the transactions that are open.
+func (s *Server) CreateSlot(ctx context.Context, postmaster int, slot config.Slot) error {
+	return s.executeIn(ctx, postmaster, cmp.Or(slot.Database, ownDatabase), createSlot(slot))
+}
+
+// AdvanceSlot moves a slot of either kind forward, unless it is in use.
+func (s *Server) AdvanceSlot(ctx context.Context, postmaster int, slot config.Slot, to wal.LSN) error {
+	return s.executeIn(ctx, postmaster, cmp.Or(slot.Database, ownDatabase), advanceSlot(slot.Name, to))
+}
+
+// DropIdleSlot fails on a slot that is in use.
+func (s *Server) DropIdleSlot(ctx context.Context, postmaster int, name string) error {
+	return s.execute(ctx, postmaster, statement{"select pg_drop_replication_slot(slot_name)" + slotNamed, []string{name}})
+}
+
+// CopySlot puts the source's file of a logical slot where this server reads it at
+// its next start. No standby can make a slot at a given position in another way.
+func (s *Server) CopySlot(ctx context.Context, source Source, name string) error {
+	rows, err := s.askSource(ctx, source, "select pg_read_binary_file($1)", slotDir+"/"+name+"/state")
+	if err != nil {
+		return err
+	}
+	// PostgreSQL clears away a folder with this ending, should it start meanwhile.
+	dir := s.path(filepath.Join(slotDir, name))
+	if err := errors.Join(durable.Mkdir(dir+".tmp"), durable.WriteFile(dir+".tmp/state", rows[0][0])); err != nil {
+		return err
+	}
+	return durable.Rename(dir+".tmp", dir)
+}
+
+// askSource runs a query on another member, and returns its rows in binary.
+func (s *Server) askSource(ctx context.Context, source Source, sql string, args ...string) ([][][]byte, error) {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	conn, err := pgconn.Connect(ctx, conninfo(
+		"host", source.Host, "port", fmt.Sprint(source.Port), "user", rewindRole, "dbname", ownDatabase,
+		"passfile", s.statePath(passwordFile), "application_name", "pgha", "search_path", "pg_catalog",
+	))
+	if err != nil {
+		return nil, err
+	}
+	defer closeSession(conn)
+	result := conn.ExecParams(ctx, sql, asBytes(args), nil, nil, []int16{1}).Read()
+	return result.Rows, result.Err
+}
+
+func (s *Server) slotFiles() (names []string) {
+	entries, _ := os.ReadDir(s.path(slotDir)) // a copy may lack the folder until its first start
+	for _, entry := range entries {
+		names = append(names, entry.Name())
+	}
+	return names
+}
+
+// Evict ends every client's session.
+func (s *Server) Evict(ctx context.Context, postmaster int) error {
+	return s.execute(ctx, postmaster, statement{
+		"select pg_terminate_backend(pid) from pg_stat_activity where backend_type = 'client backend' and usename not in ($1, $2)", []string{agentRole, rewindRole},
+	})
+}
+
+// SkipWAL moves the primary's WAL on by at least one segment.
+func (s *Server) SkipWAL(ctx context.Context, postmaster int) error {
+	// A switch does nothing in a segment that is still empty.
+	skip := statement{sql: "select pg_logical_emit_message(false, 'pgha', ''), pg_switch_wal()"}
+	return s.execute(ctx, postmaster, skip, skip)
+}
