@@ -26,7 +26,7 @@ type manualStep struct{ heading, script string }
 func manualSteps(t *testing.T, page string) (steps []manualStep) {
 	content, err := os.ReadFile("../docs/" + page)
 	must(t, err)
-	for section := range strings.SplitSeq(string(content), "\n## ") {
+	for _, section := range regexp.MustCompile("\n###? ").Split(string(content), -1) {
 		if found := regexp.MustCompile("(?s)^(\\d[^\n]*).*?```sh\n(.*?)```").FindStringSubmatch(section); found != nil {
 			steps = append(steps, manualStep{found[1], found[2]})
 		}

@@ -61,7 +61,7 @@ func ownFamilies() []family {
 		when:  func(s *scrape) bool { return s.Self.ReplayLag != nil },
 		value: func(s *scrape) float64 { return float64(*s.Self.ReplayLag) },
 	}, {
-		name: "pgha_slot_retained_bytes", help: "The WAL that a physical replication slot keeps on this member.", labels: []string{"slot"},
+		name: "pgha_slot_retained_bytes", help: "The WAL that a replication slot keeps on this member.", labels: []string{"slot"},
 		each: func(s *scrape, put func(float64, ...string)) {
 			for _, slot := range s.server().Slots {
 				var retained int64
