@@ -180,3 +180,8 @@ func asSlotPatterns(v any) (patterns []Slot, err error) {
 	}
 	return patterns, nil
 }
+
+// AsSlotName spells a member's name in the letters that a slot's may have, as Patroni does too.
+func AsSlotName(member string) string {
+	return strings.NewReplacer("-", "_", ".", "_").Replace(strings.ToLower(member))
+}

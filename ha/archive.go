@@ -1,9 +1,11 @@
 package ha
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/pgha/pgha/config"
+	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/postgres/wal"
 )
 
@@ -16,9 +18,14 @@ const archiveSlot = config.OwnSlotPrefix + "archive"
 func (d *decision) unarchived() wal.LSN {
 	slot, mending := d.slot(archiveSlot)
 	if mending && d.Data.Unarchived != 0 {
-		return min(slot.Restart, d.Data.Unarchived)
+		return min(d.mendFrom(slot), d.Data.Unarchived)
 	}
 	return d.Data.Unarchived
+}
+
+// mendFrom lies before the slot if archiving was behind already when the slot was made.
+func (d *decision) mendFrom(slot facts.Slot) wal.LSN {
+	return min(slot.Restart, cmp.Or(d.heardUnarchived, slot.Restart))
 }
 
 // keepArchive reports whether this server should have the slot.
@@ -28,6 +35,9 @@ func (d *decision) keepArchive(change *Slots) bool {
 	}
 	primary, live := d.livePrimary()
 	leads := live && primary.ID == d.Self.ID
+	if live && !leads && primary.Unarchived != 0 {
+		d.heardUnarchived = primary.Unarchived
+	}
 	if leads && d.Server.ArchiveFails != "" && d.waited("archive", 10*time.Second) {
 		d.warn("%s cannot archive %s: see postgresql.log in state_dir", d.Self.Name, d.Server.ArchiveFails)
 	}
@@ -43,7 +53,7 @@ func (d *decision) keepArchive(change *Slots) bool {
 			d.warn("%s cannot close the gap in the WAL archive: %s", d.Self.Name, job.Err)
 		}
 		if d.idle(JobArchive, 5*time.Second) && d.Server.Well > d.Jobs[JobArchive].Ended {
-			d.do(MendArchive{Slot: archiveSlot, From: slot.Restart})
+			d.do(MendArchive{Slot: archiveSlot, From: d.mendFrom(slot)})
 		}
 	case !live || d.Server.Primary || primary.Unarchived == 0:
 	case !exists:

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/pgha/pgha/ha/lease"
+	"github.com/pgha/pgha/postgres/wal"
 	"github.com/pgha/pgha/raftfsm"
 )
 
@@ -37,6 +38,8 @@ type Memory struct {
 	lagAt  lease.Instant
 	// slotsReady is the state index for which this member last had all its slots.
 	slotsReady uint64
+	// heardUnarchived is the last Unarchived of another member, as the primary.
+	heardUnarchived wal.LSN
 }
 
 // decision is one run of Decide.

@@ -104,8 +104,9 @@ func (d *decision) stopPrimary(candidate string, done bool) {
 			clogged = append(clogged, row.Name)
 		}
 	}
-	if len(clogged) > 0 {
-		d.do(Disconnect{clogged})
+	// It also waits until each logical client has confirmed everything, which some never do.
+	if slots := d.slotsToCutOff(candidate); d.own.Serving && len(clogged)+len(slots) > 0 {
+		d.do(Disconnect{clogged, slots})
 	}
 	d.stop(d.Data.Clean && done && d.waited("linger", 100*time.Millisecond))
 }

@@ -105,6 +105,8 @@ func (d *decision) keepOriginal(wanted config.Slot, change *PermanentSlots) {
 	switch {
 	case sound && !made:
 		d.propose(raftfsm.NoteSlot{Name: wanted.Name})
+	case sound && !slot.Active && d.leftByPatroni(slot):
+		d.warn("the slot %s is named after a member that does not use it, and holds WAL back: run `pgha config unset slots.%[1]s`", slot.Name)
 	case sound:
 	case exists && !slot.Lost:
 		d.warn("the slot %s on %s is of another type, database or plugin than the settings say: correct them, or drop it", wanted.Name, d.Self.Name)
@@ -133,9 +135,14 @@ func (d *decision) keepCopy(wanted config.Slot, original SlotAt, change *Permane
 		change.Drop = append(change.Drop, wanted.Name)
 	case !wanted.Logical():
 		change.Create = append(change.Create, wanted)
-	// A copy needs the WAL that the slot holds, and the database. A delayed standby is never promoted.
-	case d.own.State == StateStreaming && d.Data.Oldest <= original.Restart && d.Server.Replayed >= original.Restart &&
-		d.Self.Tags.ReplayDelay == 0 && !slices.Contains(d.Data.SlotFiles, wanted.Name):
+	case d.own.State != StateStreaming || d.Self.Tags.ReplayDelay > 0 || slices.Contains(d.Data.SlotFiles, wanted.Name):
+	// PostgreSQL would not start on a copy that it has no use or no room for.
+	case !d.Server.Logical:
+		d.warn("%s cannot copy the slot %s: set postgresql.parameters.wal_level to logical, and run `pgha restart %[1]s`", d.Self.Name, wanted.Name)
+	case len(d.Data.SlotFiles)+len(change.Copy)+len(change.Create) >= d.Server.MaxSlots:
+		d.warn("%s cannot copy the slot %s: raise postgresql.parameters.max_replication_slots, and run `pgha restart %[1]s`", d.Self.Name, wanted.Name)
+	// A copy needs the WAL that the slot holds, and the database.
+	case d.Data.Oldest <= original.Restart && d.Server.Replayed >= original.Restart:
 		change.Copy = append(change.Copy, wanted.Name)
 	}
 }
@@ -162,18 +169,56 @@ func (d *decision) judgeOtherSlot(slot facts.Slot, change *PermanentSlots) {
 func (d *decision) leftByPatroni(slot facts.Slot) bool {
 	return slot.Plugin == "" && slices.ContainsFunc(d.State.Members, func(m raftfsm.Member) bool {
 		r, _ := d.reachable(m.ID)
-		return slot.Name == asSlotName(m.Name) && (r.Serving || r.State == StateStreaming)
+		return slot.Name == config.AsSlotName(m.Name) && (r.Serving || r.State == StateStreaming)
 	})
+}
+
+// unreadSlots names the copies that the server has not taken up.
+func (d *decision) unreadSlots() []string {
+	return slices.DeleteFunc(slices.Clone(d.Data.SlotFiles), func(name string) bool {
+		wanted, _ := d.State.Settings.Slot(name)
+		_, read := d.slot(name)
+		return read || !wanted.Logical()
+	})
+}
+
+// restartsBeforePromotion is true while the holder restarts, once, for slots that would otherwise be lost.
+func (d *decision) restartsBeforePromotion() bool {
+	t := &d.takeover
+	if t.unread == 0 && d.Server.Answers && d.Server.Problem == "" && len(d.unreadSlots()) > 0 {
+		t.unread = d.Server.Run
+	}
+	return t.unread != 0 && t.unread == d.Server.Run
+}
+
+// missingSlots counts the permanent slots that promoting a member would lose.
+// The last primary has them, also while its server is down.
+func (d *decision) missingSlots(c contact) (count int) {
+	for _, name := range d.State.Slots.Made {
+		if _, has := c.Slots[name]; !has && c.ID != d.State.Primary.ID {
+			count++
+		}
+	}
+	return count
+}
+
+// slotsToCutOff names the logical slots whose clients need not be waited for
+// in a shutdown, since they can go on from the same place afterwards.
+func (d *decision) slotsToCutOff(candidate string) (names []string) {
+	next, _ := d.reachable(candidate)
+	for _, wanted := range d.State.Settings.Slots {
+		_, copied := next.Slots[wanted.Name]
+		if slot, sound := d.sound(wanted); sound && slot.Active && wanted.Logical() && (copied || candidate == "" && !d.Stopping) {
+			names = append(names, wanted.Name)
+		}
+	}
+	return names
 }
 
 // restartsForSlots is true while a standby restarts to read the slots that it has
 // copied. The standbys take turns, in the order of their names.
 func (d *decision) restartsForSlots() bool {
-	unread := slices.DeleteFunc(slices.Clone(d.Data.SlotFiles), func(name string) bool {
-		wanted, _ := d.State.Settings.Slot(name)
-		_, read := d.slot(name)
-		return read || !wanted.Logical()
-	})
+	unread := d.unreadSlots()
 	if _, live := d.livePrimary(); !live || len(unread) == 0 || d.State.Paused || d.own.State != StateStreaming || d.Server.Problem != "" {
 		return false
 	}

@@ -15,12 +15,17 @@ func TestPermanentSlots(t *testing.T) {
 		if s.Self.ID != "n1" {
 			s.peer("n1", func(r *Report) { r.Slots = map[string]SlotAt{"cdc": {Restart: tip - 9, Confirmed: tip + 9}} })
 		}
-		s.Server.Replayed = tip
+		s.Server.Replayed, s.Server.Logical, s.Server.MaxSlots = tip, true, 10
 	}
 	held := func(s *scene) {
 		listed(s)
 		s.Server.Slots = append(s.Server.Slots, facts.Slot{Name: "cdc", Database: "shop", Plugin: "pgoutput", Restart: tip - 9, Confirmed: tip - 1})
 	}
+	made := func(s *scene) {
+		held(s)
+		s.State.Slots.Made = []string{"cdc"}
+	}
+	copied := func(r *Report) { r.Slots = map[string]SlotAt{"cdc": {}} }
 	warns := func(s *scene, phrase string) {
 		s.t.Helper()
 		s.decide()
@@ -45,6 +50,46 @@ func TestPermanentSlots(t *testing.T) {
 		{"a standby that lacks the slot's WAL takes no copy", "n2", func(s *scene) {
 			listed(s)
 			s.Data.Oldest = tip
+		}, "", nil},
+		{"nor does one that could not start on it", "n2", func(s *scene) {
+			listed(s)
+			s.Server.Logical = false
+			warns(s, "wal_level")
+			s.expect("follows n1")
+			s.Server.Logical, s.Server.MaxSlots, s.Data.SlotFiles = true, 2, []string{"a", "b"}
+			warns(s, "max_replication_slots")
+		}, "", nil},
+		{"any other does", "n2", listed, "", does("permanentslots")},
+		{"a primary that must stop hands over, though nobody has a copy", "n1", func(s *scene) {
+			made(s)
+			s.Stopping = true
+		}, "to hand over to n2", does("checkpoint")},
+		{"it prefers who has one, and does not wait for the slot's client", "n1", func(s *scene) {
+			made(s)
+			s.peer("n3", copied)
+			s.Stopping, s.Server.Slots[len(s.Server.Slots)-1].Active = true, true
+			s.decide()
+			s.expect("to hand over to n3", "checkpoint")
+			s.Jobs[JobCheckpoint] = Job{Began: s.Now}
+		}, "stops PostgreSQL", does("disconnect", "stop fast")},
+		{"an election prefers a copy to more WAL", "n2", func(s *scene) {
+			made(s)
+			s.peer("n3", func(r *Report) { r.Position = at(1, tip+100) })
+			s.primaryDies()
+			s.wins()
+		}, "first streams the WAL that n3 has", nil},
+		{"a copy that is unread is taken up before the promotion", "n2", func(s *scene) {
+			listed(s)
+			s.primaryDies()
+			s.Data.SlotFiles = []string{"cdc"}
+			s.wins()
+			s.expect("to take up its copy", "stop fast")
+			s.Server.Run++
+		}, "records itself", does("propose Promote")},
+		{"a permanent slot for a member is of no use", "n1", func(s *scene) {
+			s.State.Settings.Slots, s.State.Slots.Made = []config.Slot{{Name: "n2"}}, []string{"n2"}
+			s.Server.Slots = append(s.Server.Slots, facts.Slot{Name: "n2"})
+			warns(s, "pgha config unset slots.n2")
 		}, "", nil},
 		{"one that has copied it restarts", "n2", func(s *scene) {
 			listed(s)

@@ -49,8 +49,8 @@ type (
 	Start struct{ Writable, OwnTimeline, CheckLimits bool }
 	// Stop begins a fast or an immediate shutdown.
 	Stop struct{ Immediate bool }
-	// Disconnect ends the replication connections of these names, before the next action.
-	Disconnect struct{ Names []string }
+	// Disconnect ends the replication connections of these standbys and slots, before the next action.
+	Disconnect struct{ Names, Slots []string }
 	// Promote promotes the server onto a reserved timeline.
 	Promote struct{ Timeline uint32 }
 	// Checkpoint makes a checkpoint.
@@ -92,9 +92,12 @@ type (
 		Advance    map[string]wal.LSN
 		From       raftfsm.Node
 	}
-	// Evict ends the clients' sessions, and SkipWAL moves the WAL on by a segment. Their Jobs then have the Key.
+	// Evict ends the clients' sessions, and SkipWAL moves the WAL on to a segment beyond Past. Their Jobs then have the Key.
 	Evict   struct{ Key string }
-	SkipWAL struct{ Key string }
+	SkipWAL struct {
+		Key  string
+		Past wal.LSN
+	}
 	// MendArchive queues the WAL since From that the archive lacks, and then drops the Slot that held it.
 	MendArchive struct {
 		Slot string

@@ -26,6 +26,10 @@ type takeover struct {
 	gaveUpAt wal.Position
 	// crashed is set while it restarts in place after a crash.
 	crashed bool
+	// unread is the run of the server that had not read its copy of a slot.
+	unread int
+	// sent is how far the last primary may have sent its WAL to a logical slot's client.
+	sent wal.LSN
 
 	// The rest is for the event.
 	from, cause string
@@ -46,6 +50,7 @@ func (d *decision) promote() {
 		d.awaitWrites()
 		return
 	}
+	d.takeover.sent = max(d.takeover.sent, d.lastKnownPosition().LSN)
 	if d.catchUp() {
 		return
 	}
@@ -58,6 +63,9 @@ func (d *decision) promote() {
 		// pinned, it would fetch that history from the archive again.
 		d.takeover.pinned = true
 		d.say("restarting PostgreSQL, which aims for a timeline that it never reached")
+		d.stopNow(false)
+	case d.restartsBeforePromotion():
+		d.say("holds the lease, and restarts PostgreSQL to take up its copy of a slot")
 		d.stopNow(false)
 	case reserved && p.Reserved > d.Data.Position.Timeline+1 && !d.Server.Answers && !d.takeover.pinned:
 		// Skipping a number takes a placeholder, which a server that is still

@@ -10,6 +10,9 @@ import (
 // same positions. So after a failover, the primary jumps ahead in its WAL before
 // any client can write: new ones are turned away, and the standby's are ended.
 
+// maxSkip bounds the jump: clients wait for it, and it takes as much room on every disk.
+const maxSkip = 1 << 30
+
 // skipsWAL is true from before such a promotion until the jump.
 func (d *decision) skipsWAL() bool {
 	p := d.State.Primary
@@ -47,7 +50,7 @@ func (d *decision) skipWAL() bool {
 		d.warn("%s turns clients away until it can move its WAL on, for the logical slots: %s", d.Self.Name, err)
 	}
 	if d.idle(JobSkipWAL, 200*time.Millisecond) {
-		d.do(SkipWAL{d.promotionKey()})
+		d.do(SkipWAL{d.promotionKey(), min(d.takeover.sent, d.State.Primary.Position.LSN+maxSkip)})
 	}
 	return true
 }

@@ -12,12 +12,8 @@ import (
 
 // slotName is readable, and through the id never that of an earlier member.
 func slotName(node raftfsm.Node) string {
-	name := asSlotName(node.Name)
+	name := config.AsSlotName(node.Name)
 	return config.OwnSlotPrefix + name[:min(len(name), 48)] + "_" + node.ID[:min(len(node.ID), 8)]
-}
-
-func asSlotName(member string) string {
-	return strings.NewReplacer("-", "_", ".", "_").Replace(strings.ToLower(member))
 }
 
 // keepSlots keeps a slot for every other data member, on standbys too, so that

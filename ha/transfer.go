@@ -38,7 +38,7 @@ func (d *decision) handoverBar(m raftfsm.Member) string {
 		return "is tagged nofailover"
 	case r.State != StateStreaming:
 		return "is not streaming"
-	case len(d.lackedSlots(r)) > 0:
+	case len(d.lackedSlots(r)) > 0 && !d.Stopping: // a primary that must go would lose commits too
 		return "has no copy of the slot " + d.lackedSlots(r)[0] + " yet"
 	}
 	if err := handed.MayLead(m.ID, r.Position); err != nil {
@@ -75,7 +75,10 @@ func (d *decision) handoverTarget(id string) (raftfsm.Member, error) {
 	}
 	synchronous := func(c contact) bool { return slices.Contains(d.State.Sync.Standbys, c.ID) }
 	return slices.MinFunc(f.eligible, func(a, b contact) int {
-		return cmp.Or(cmp.Compare(b.Tags.FailoverPriority, a.Tags.FailoverPriority), compareBool(synchronous(b), synchronous(a)), cmp.Compare(a.Lag, b.Lag))
+		return cmp.Or(
+			cmp.Compare(d.missingSlots(a), d.missingSlots(b)), cmp.Compare(b.Tags.FailoverPriority, a.Tags.FailoverPriority),
+			compareBool(synchronous(b), synchronous(a)), cmp.Compare(a.Lag, b.Lag),
+		)
 	}).Member, nil
 }
 

@@ -95,20 +95,23 @@ func TestDebiansServersAreAdoptedRunningOrStopped(t *testing.T) {
 	expect(t, "the clone's notes and roles", notes(other.Node)+other.SQL("SELECT 'app'::regrole"), "existingapp")
 }
 
-func TestRunningServerIsRefusedWhilePatroniCouldStillFailOver(t *testing.T) {
+func TestServerIsRefusedWhilePatroniCouldStillFailOver(t *testing.T) {
 	t.Parallel()
 	n := loneHost(t)
 	n.Tool("initdb", "--no-sync", "--username", "admin", "-D", n.DataDir).Succeeds()
-	startByHand(n, "-o", "-k "+n.SocketDir)
 	hba := n.ReadFile(n.DataDir + "/pg_hba.conf")
 	n.WriteFile(n.DataDir+"/patroni.dynamic.json", `{"ttl": 30}`)
 	n.EditConfig("[postgres]", "[postgres]\nsuperuser = 'admin'")
 	n.StartAgent()
 
 	n.Pgha("init").Exits(1, "patronictl pause")
+	startByHand(n, "-o", "-k "+n.SocketDir)
+	n.Pgha("init").Exits(1, "patronictl pause")
 	n.Pgha("init", "--restore", "true").Exits(1, "is not empty")
 
 	expect(t, "pg_hba.conf", n.ReadFile(n.DataDir+"/pg_hba.conf"), hba)
 	n.WriteFile(n.DataDir+"/patroni.dynamic.json", `{"pause": true}`)
-	n.Pgha("init").Succeeds("takes writes")
+	// A caller that gives up does not leave the cluster in the pause that it is founded in.
+	n.Pgha("init", "--timeout", "100ms")
+	n.WaitStatus("it is in charge", func(s lab.Status) bool { return s.Healthy && !s.Paused })
 }

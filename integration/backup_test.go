@@ -48,6 +48,7 @@ func TestArchiveHasNoGapAfterAFailoverAndFoundsACluster(t *testing.T) {
 	c := lab.Start(t, lab.Options{SmallSegments: true, Settings: lab.Table{"synchronous_mode": true}, Parameters: r.parameters()})
 	n1, n2, n3 := trio(c)
 	createNotes(n1)
+	n1.SQL("ALTER SYSTEM SET archive_command = $$" + r.parameters()["archive_command"].(string) + "$$")
 	r.backUp(n1)
 	for _, n := range []*lab.Node{n2, n3} {
 		n.WaitSQL("SELECT count(*) = 1 FROM pg_replication_slots WHERE slot_name = 'pgha_archive'")
@@ -71,6 +72,8 @@ func TestArchiveHasNoGapAfterAFailoverAndFoundsACluster(t *testing.T) {
 	restored.Pgha("init", "--restore", r.restore(), "--until", until).Succeeds("takes writes")
 	expect(t, "the restored notes", notes(restored), "shared unarchived wanted")
 	addNote(restored, "new")
+	expect(t, "how it archives", restored.SQL("SELECT current_setting('archive_mode') || count(*) FROM pg_file_settings WHERE applied AND setting ~ 'archive-push'"), "off0")
+	expect(t, "its restore_command", restored.SQL("SHOW restore_command"), r.parameters()["restore_command"].(string))
 }
 
 func TestCloneCommandsComeFirstAndNeedNoPrimary(t *testing.T) {
@@ -103,6 +106,7 @@ func TestCloneCommandsComeFirstAndNeedNoPrimary(t *testing.T) {
 	n1.Pgha("resume").Succeeds()
 	c.WaitHealthy()
 	n1.Pgha("events").Succeeds("n3 restored a copy with")
+	expect(t, "its restore_command", n3.SQL("SHOW restore_command"), n1.SQL("SHOW restore_command"))
 }
 
 func TestRewindFetchesWhatItMissesFromTheArchive(t *testing.T) {

@@ -91,10 +91,13 @@ func TestConfigCheckFindsADebianClusterThatStartsByItself(t *testing.T) {
 	n := c.Nodes[0]
 	dir := filepath.Join(filepath.Dir(n.DataDir), "debian", filepath.Base(filepath.Dir(c.BinDir())), "main")
 	must(t, os.MkdirAll(dir, 0o755))
-	n.WriteFile(dir+"/postgresql.conf", "port = 5432\n")
+	const sockets = "unix_socket_directories = '/var/run/postgresql'\n"
+	n.WriteFile(dir+"/postgresql.conf", sockets+"port = 5432\n")
 	n.Pgha("config", "check").Exits(2, "starts the cluster in "+dir+" on port 5432", "echo disabled > "+dir+"/start.conf")
-	n.WriteFile(dir+"/postgresql.conf", "port = 5433\ndata_directory = '"+n.DataDir+"'\n")
+	n.WriteFile(dir+"/postgresql.conf", sockets+"port = 5433\ndata_directory = '"+n.DataDir+"'\n")
 	n.Pgha("config", "check").Exits(2, "starts a server on this data")
+	n.WriteFile(dir+"/start.conf", "sometimes\n")
+	n.Pgha("config", "check").Succeeds("cannot tell whether postgresql.service")
 	n.WriteFile(dir+"/start.conf", "disabled\n")
 	n.Pgha("config", "check").Succeeds()
 }

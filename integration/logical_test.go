@@ -60,7 +60,11 @@ func TestSubscriberMissesNoChangeAcrossASwitchoverAndAFailover(t *testing.T) {
 
 	// The subscriber gets far ahead of the standbys, by a commit that is never acknowledged.
 	c.BlockPort(lab.PostgresPort, n2, n1, n3)
+	for range 4 {
+		n2.SQL("SELECT pg_logical_emit_message(false, 'filler', ''), pg_switch_wal()")
+	}
 	n2.SQL("SET synchronous_commit = local; INSERT INTO lab_load SELECT -g FROM generate_series(1, 4000) g")
+	n1.WaitStatus("it has heard how far n2 is", func(s lab.Status) bool { return s.Member(n1).LagBytes > 48<<20 })
 	subscriber.WaitSQL("SELECT count(*) = 4000 FROM lab_load WHERE id < 0")
 	n2.PowerOff()
 	c.Heal()
@@ -93,6 +97,17 @@ func TestLostSlotIsReportedAndNeverMadeAnew(t *testing.T) {
 	n2.SQL("SELECT pg_create_logical_replication_slot('cdc', 'pgoutput')")
 	n1.PowerOn()
 	waitCopies(c)
+
+	// A shutdown that waited for a client that never confirms would end as a crash.
+	n2.SQL("CREATE PUBLICATION nothing")
+	conn, err := n2.ConnectWith(t.Context(), lab.Password, "replication=database")
+	must(t, err)
+	defer conn.Conn().Close()
+	conn.Exec(t.Context(), "START_REPLICATION SLOT cdc LOGICAL 0/0 (proto_version '1', publication_names 'nothing')")
+	n2.WaitSQL("SELECT active FROM pg_replication_slots WHERE slot_name = 'cdc'")
+	n2.SQL("CREATE UNLOGGED TABLE scratch AS SELECT 1")
+	n2.Pgha("restart", "--yes").Succeeds()
+	expect(t, "unlogged rows", n2.SQL("SELECT count(*) FROM scratch"), "1")
 
 	n2.Pgha("config", "unset", "slots.cdc", "ignore_slots").Succeeds()
 	n1.WaitSQL("SELECT NOT (" + cdcIsThere + ")")

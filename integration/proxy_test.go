@@ -60,12 +60,7 @@ func TestClientsOfTheProxyAndOfTheDSN(t *testing.T) {
 			return failure(n.Tool("psql", "-Xw", fmt.Sprintf("host=%s user=app dbname=postgres sslmode=require", n.Addr), "-c", ""))
 		})
 	}
-	c.Eventually("the trust is warned of", func() error {
-		if !strings.Contains(witness.AgentLog(), "every client of its proxy") {
-			return fmt.Errorf("not in the log of %s", witness)
-		}
-		return nil
-	})
+	witness.WaitLogged("every client of its proxy", 1)
 
 	checkOwnRolesGiveNothing(n1, "127.0.0.1")
 	checkOwnRolesGiveNothing(n2, witness.Addr)

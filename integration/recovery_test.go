@@ -16,7 +16,7 @@ func waitOutside(t *testing.T, c *lab.Cluster, n *lab.Node, phrases ...string) {
 	t.Helper()
 	n.WaitStatus("it is no member, and says why", func(s lab.Status) bool { return len(s.Members) == 0 && s.Warns(phrases...) })
 	for _, phrase := range phrases {
-		expect(t, "its log says "+phrase, strings.Contains(n.AgentLog(), phrase), true)
+		n.WaitLogged(phrase, 1)
 	}
 	c.Eventually("its server is down", isDown(n))
 }

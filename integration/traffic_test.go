@@ -101,12 +101,7 @@ func rotateSecret(t *testing.T, c *lab.Cluster) {
 	reload(n1, next+old).Fails("cut it off from n3.")
 	n3.WriteFile(n3.SecretFile, old+next)
 	n3.Signal(syscall.SIGHUP, n3.AgentPID())
-	c.Eventually("n3 takes up the file", func() error {
-		if !strings.Contains(n3.AgentLog(), "n3 reloaded, and now uses the first of 2 secrets") {
-			return errors.New("it has not said so")
-		}
-		return nil
-	})
+	n3.WaitLogged("n3 reloaded, and now uses the first of 2 secrets", 1)
 
 	reload(n1, next+old).Succeeds("the first of 2 secrets")
 	reload(n1, next).Fails("cut it off from n2, n3")

@@ -82,15 +82,6 @@ func writeThrough(t *testing.T, c *lab.Cluster, v *lab.VIP) (reaches func(*lab.N
 	}
 }
 
-func waitInAgentLog(c *lab.Cluster, n *lab.Node, phrase string, times int) {
-	c.Eventually(fmt.Sprintf("%s has logged %s %d times", n, phrase, times), func() error {
-		if count := strings.Count(n.AgentLog(), phrase); count < times {
-			return fmt.Errorf("it has %d times", count)
-		}
-		return nil
-	})
-}
-
 var capabilitySets = regexp.MustCompile(`Cap(Inh|Prm|Eff|Amb):\s*([0-9a-f]+)`)
 
 // checkOnlyAgentIsCapable looks at every thread on the host.
@@ -189,7 +180,7 @@ func TestVirtualIPv6WithFileCapabilities(t *testing.T) {
 	standby := other()
 	standby.ReplaceBinary()
 	standby.Signal(syscall.SIGUSR2, standby.AgentPID())
-	waitInAgentLog(c, standby, "msg=running", 2)
+	standby.WaitLogged("msg=running", 2)
 	grantByFile(t, standby)
 	primary = c.WaitHealthy()
 	primary.Pgha("switchover", "--yes").Succeeds()
@@ -254,12 +245,12 @@ func TestVirtualIPThroughMaintenance(t *testing.T) {
 	}
 
 	t.Log("a restarted agent carries on, and an upgraded one keeps its capabilities")
-	waitInAgentLog(c, n1, `"has the virtual IP"`, 1)
+	n1.WaitLogged(`"has the virtual IP"`, 1)
 	restart(n1)
-	waitInAgentLog(c, n1, `"has the virtual IP"`, 2)
+	n1.WaitLogged(`"has the virtual IP"`, 2)
 	n1.ReplaceBinary()
 	n1.Signal(syscall.SIGUSR2, n1.AgentPID())
-	waitInAgentLog(c, n1, `"has the virtual IP"`, 3)
+	n1.WaitLogged(`"has the virtual IP"`, 3)
 	checkOnlyAgentIsCapable(t, n1)
 	stillConnected()
 

@@ -12,7 +12,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
-// CheckUnmanaged refuses a running server whose Patroni was not paused: the
+// CheckUnmanaged refuses a server whose Patroni was not paused: the
 // other hosts' Patroni would promote a standby beside it.
 func (s *Server) CheckUnmanaged() error {
 	const file = "patroni.dynamic.json"
@@ -21,8 +21,8 @@ func (s *Server) CheckUnmanaged() error {
 	if err != nil || json.Unmarshal(content, &dynamic) == nil && dynamic.Pause {
 		return nil
 	}
-	return fmt.Errorf("Patroni has managed this server, and was not paused: run `patronictl pause --wait` first. "+ //nolint:staticcheck // a name
-		"If no Patroni runs on any host, remove %s", s.path(file))
+	return fmt.Errorf("Patroni has managed this server, and was not paused, so another host may be or become the primary: "+ //nolint:staticcheck // a name
+		"start Patroni here, and run `patronictl pause --wait`. If no Patroni runs on any host, and you know which was the last primary, remove %s", s.path(file))
 }
 
 // Enlist makes pgha's roles on a running primary that pgha has never seen. To

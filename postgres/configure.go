@@ -25,6 +25,7 @@ const (
 	passwordFile = "pgpass"
 
 	mainFile  = "postgresql.conf"
+	autoFile  = "postgresql.auto.conf"
 	hbaFile   = "pg_hba.conf"
 	identFile = "pg_ident.conf"
 
@@ -83,7 +84,7 @@ func (s *Server) Configure(c Config) (changed bool, err error) {
 		{s.confPath(defaultsFile), func(string) string { return render(defaults(volume)) }},
 		{s.confPath(managedFile), func(string) string { return render(s.parameters(c)) }},
 		{s.confPath(mainFile), func(old string) string { return withIncludes(s.withoutPatronis(old, c.SyncNames != nil)) }},
-		{s.path("postgresql.auto.conf"), func(old string) string { return withoutManaged(old, c.SyncNames != nil) }},
+		{s.path(autoFile), func(old string) string { return withoutManaged(old, c.SyncNames != nil) }},
 	} {
 		wrote, err := rewrite(file.path, file.edit)
 		if changed = changed || wrote; err != nil {
@@ -171,7 +172,8 @@ func (s *Server) parameters(c Config) map[string]string {
 		p["default_transaction_read_only"] = "on"
 	}
 	// This keeps the primary from removing catalog rows that a copy of such a slot still needs.
-	if c.Settings.HasLogicalSlots() {
+	// A delayed standby has no copy, and would hold vacuum back for as long as its delay.
+	if c.Settings.HasLogicalSlots() && c.ReplayDelay == 0 {
 		p["hot_standby_feedback"] = "on"
 	}
 	p[versionParameter] = strconv.FormatUint(c.Version, 10)

@@ -117,3 +117,10 @@ func TestConfigure(t *testing.T) {
 		}
 	}
 }
+
+func TestDelayedStandbyHoldsNoVacuumBackForASlot(t *testing.T) {
+	s, c := newServer(t), Config{Settings: config.Settings{Slots: []config.Slot{{Name: "cdc", Database: "shop", Plugin: "pgoutput"}}}}
+	equal(t, "feedback", s.parameters(c)["hot_standby_feedback"], "on")
+	c.ReplayDelay = 1
+	equal(t, "feedback with a delay", s.parameters(c)["hot_standby_feedback"], "")
+}

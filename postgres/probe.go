@@ -50,6 +50,8 @@ select json_build_object(
   'archives', current_setting('archive_mode') = 'on',
   'archive_fails', case when not r.recovering and current_setting('archive_mode') <> 'off' then
                      (select last_failed_wal from pg_stat_archiver where last_failed_time > coalesce(last_archived_time, '-infinity')) end,
+  'logical', current_setting('wal_level') = 'logical',
+  'max_slots', current_setting('max_replication_slots')::int,
   'delayed', current_setting('recovery_min_apply_delay') <> '0',
   'no_rewind', current_setting('wal_log_hints') = 'off' and current_setting('data_checksums') = 'off',
   'receiving', current_setting('primary_conninfo') <> '' or exists (select from pg_stat_wal_receiver),
@@ -240,8 +242,10 @@ func parseProbe(row []byte) (live *facts.Live, position wal.Position, loaded str
 			facts.Sender
 			Flushed wal.LSN
 		}
-		Slots   []facts.Slot
-		SlotCap int64 `json:"slot_cap"`
+		Logical  bool
+		MaxSlots int `json:"max_slots"`
+		Slots    []facts.Slot
+		SlotCap  int64 `json:"slot_cap"`
 	}
 	err = json.Unmarshal(row, &r)
 	if err == nil && r.Primary {
@@ -253,7 +257,7 @@ func parseProbe(row []byte) (live *facts.Live, position wal.Position, loaded str
 	}
 	live = &facts.Live{
 		Primary: r.Primary, Replayed: r.Replayed, Upstream: r.Upstream.Address, Slots: r.Slots, SlotCap: r.SlotCap,
-		Receiving: r.Receiving, SyncNames: r.SyncNames,
+		Receiving: r.Receiving, SyncNames: r.SyncNames, Logical: r.Logical, MaxSlots: r.MaxSlots,
 		Archives: r.Archives, ArchiveFails: r.ArchiveFails, Restores: r.Restores, Delayed: r.Delayed, NoRewind: r.NoRewind,
 		Details: facts.Details{
 			Started: fromMicroseconds(r.Started), Version: r.Version, Received: r.Received, Offered: r.Upstream.Offered,

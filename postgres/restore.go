@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -79,8 +81,31 @@ func (s *Server) RecoverBackup(ctx context.Context, parameters map[string]string
 			promoted = syscall.Kill(pid, syscall.SIGINT) == nil
 		}
 	}})
-	if err == nil && !promoted {
-		err = errors.New("PostgreSQL stopped before its recovery was complete")
+	if err != nil {
+		return err
+	} else if !promoted {
+		return errors.New("PostgreSQL stopped before its recovery was complete")
 	}
+	return s.leaveArchive()
+}
+
+// leaveArchive undoes what a backup's files say about the archive, so that only
+// the cluster settings count. The original may still be using it.
+func (s *Server) leaveArchive() error {
+	unset := map[string]string{"archive_mode": "off", "archive_command": "", "restore_command": ""}
+	if s.dataMajor() >= 15 {
+		unset["archive_library"] = ""
+	}
+	_, err := rewrite(s.confPath(mainFile), func(conf string) string {
+		return conf + "\n# By `pgha init --restore`. The cluster settings overrule these.\n" + strings.TrimPrefix(render(unset), generated)
+	})
+	return errors.Join(err, s.ResetAltered(slices.Collect(maps.Keys(unset))...))
+}
+
+// ResetAltered takes parameters out of postgresql.auto.conf, where backup tools put them above the cluster settings.
+func (s *Server) ResetAltered(names ...string) error {
+	_, err := rewrite(s.path(autoFile), func(conf string) string {
+		return commentOut(conf, func(name string) bool { return slices.Contains(names, name) })
+	})
 	return err
 }

@@ -132,8 +132,8 @@ func (s *Server) Checkpoint(ctx context.Context, postmaster int) error {
 	return s.execute(ctx, postmaster, statement{sql: "checkpoint"})
 }
 
-// Disconnect ends the replication connections with the given application names.
-func (s *Server) Disconnect(ctx context.Context, postmaster int, names []string) error {
+// Disconnect ends the replication connections of the named members, and those that use the given slots.
+func (s *Server) Disconnect(ctx context.Context, postmaster int, names, slots []string) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	var statements []statement
@@ -142,6 +142,9 @@ func (s *Server) Disconnect(ctx context.Context, postmaster int, names []string)
 		statements = append(statements, statement{
 			"select pg_terminate_backend(pid, 50) from pg_stat_replication where usename = $1 and application_name = $2", []string{replicationRole, name},
 		})
+	}
+	for _, slot := range slices.Concat(slots, slots) {
+		statements = append(statements, statement{"select pg_terminate_backend(active_pid, 50)" + slotNamed, []string{slot}})
 	}
 	return s.execute(ctx, postmaster, statements...)
 }

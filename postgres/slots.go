@@ -84,6 +84,17 @@ func (s *Server) CopySlot(ctx context.Context, source Source, name string) error
 	return durable.Rename(dir+".tmp", dir)
 }
 
+// DropLogicalSlots removes them from a stopped server that is to be rewound.
+// The rewind would too, and from PostgreSQL 16 on they can stop the recovery before it.
+func (s *Server) DropLogicalSlots(slots []config.Slot) (err error) {
+	for _, slot := range slots {
+		if dir := s.path(filepath.Join(slotDir, slot.Name)); slot.Logical() && exists(dir) {
+			err = errors.Join(err, durable.Remove(dir+".tmp"), durable.Rename(dir, dir+".tmp"))
+		}
+	}
+	return err
+}
+
 // askSource runs a query on another member, and returns its rows in binary.
 func (s *Server) askSource(ctx context.Context, source Source, sql string, args ...string) ([][][]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
@@ -115,9 +126,22 @@ func (s *Server) Evict(ctx context.Context, postmaster int) error {
 	})
 }
 
-// SkipWAL moves the primary's WAL on by at least one segment.
-func (s *Server) SkipWAL(ctx context.Context, postmaster int) error {
+// SkipWAL moves the primary's WAL beyond past, and then on by at least one segment.
+func (s *Server) SkipWAL(ctx context.Context, postmaster int, past wal.LSN) error {
+	conn, err := s.connect(ctx, postmaster)
+	if err != nil {
+		return err
+	}
+	defer closeSession(conn)
 	// A switch does nothing in a segment that is still empty.
-	skip := statement{sql: "select pg_logical_emit_message(false, 'pgha', ''), pg_switch_wal()"}
-	return s.execute(ctx, postmaster, skip, skip)
+	const skip = "select pg_logical_emit_message(false, 'pgha', ''), pg_switch_wal(), pg_current_wal_insert_lsn() > $1"
+	for beyond := 0; beyond < 2; {
+		result := conn.ExecParams(ctx, skip, asBytes([]string{past.String()}), nil, nil, nil).Read()
+		if result.Err != nil {
+			return result.Err
+		} else if string(result.Rows[0][2]) == "t" {
+			beyond++
+		}
+	}
+	return nil
 }

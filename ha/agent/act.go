@@ -32,7 +32,7 @@ func (m *member) act(o ha.Observation, plan ha.Plan) (exit bool) {
 		case ha.Stop:
 			m.jobs.finish("stop", o.Now, m.watch.guard().Stop(a.Immediate))
 		case ha.Disconnect:
-			m.jobs.finish("disconnect", o.Now, m.server.Disconnect(m.running, m.postmaster(), a.Names))
+			m.jobs.finish("disconnect", o.Now, m.server.Disconnect(m.running, m.postmaster(), a.Names, a.Slots))
 		case ha.Forget:
 			if m.watch.guard().Forget(a.Epoch) == nil {
 				m.wakeup.send()
@@ -62,7 +62,7 @@ func (m *member) act(o ha.Observation, plan ha.Plan) (exit bool) {
 		case ha.Evict:
 			m.keyedQuery(ha.JobEvict, a.Key, m.server.Evict)
 		case ha.SkipWAL:
-			m.keyedQuery(ha.JobSkipWAL, a.Key, m.server.SkipWAL)
+			m.keyedQuery(ha.JobSkipWAL, a.Key, func(ctx context.Context, postmaster int) error { return m.server.SkipWAL(ctx, postmaster, a.Past) })
 		case ha.MendArchive:
 			m.query(ha.JobArchive, func(ctx context.Context, postmaster int) error { return m.mendArchive(ctx, postmaster, o, a) })
 		case ha.Clone:

@@ -19,8 +19,8 @@ func (a *agent) found(ctx context.Context, order Order, progress func(string)) (
 		running, err = a.foundCluster(order, progress)
 		return err
 	})
-	if err == nil && running {
-		err = m.takeCharge(progress)
+	if running && a.record.isMember() {
+		m, err = a.takeCharge(progress)
 	}
 	switch {
 	case err != nil:
@@ -57,16 +57,20 @@ func (a *agent) enter(ctx context.Context, order Order, progress func(string), m
 	return m, entered, err
 }
 
-// takeCharge ends the pause in which a running primary is adopted, once that has its lease.
-func (m *member) takeCharge(progress func(string)) error {
-	err := m.awaitSettled(m.running, now(), progress)
+// takeCharge ends the pause in which a running primary is adopted, once that has
+// its lease. It goes on if the caller has hung up.
+func (a *agent) takeCharge(progress func(string)) (*member, error) {
+	m, err := a.current(a.ctx)
+	if err == nil {
+		err = m.awaitSettled(m.running, now(), progress)
+	}
 	if err == nil {
 		_, err = setPause(false)(m, m.running, Order{}, progress)
 	}
 	if err != nil {
-		return fmt.Errorf("%w; the cluster is founded, but stays paused until `pgha resume`", err)
+		return nil, fmt.Errorf("%w; the cluster is founded, but stays paused until `pgha resume`", err)
 	}
-	return nil
+	return m, nil
 }
 
 // foundCluster runs on the agent's context: a caller that hangs up does not cut
@@ -140,6 +144,11 @@ func (a *agent) prepareFounder(server *postgres.Server, order Order, progress fu
 		return fmt.Errorf("a rewind of %s was interrupted, so its data cannot be trusted: found the cluster on another node", dir)
 	case data.Standby || !data.RanAsPrimary:
 		return fmt.Errorf("%s holds a standby: run `pgha join ADDRESS` to join its primary's cluster, or promote it first", dir)
+	case !server.Running():
+		// A Patroni that stops without a pause stops its primary too, and another takes over.
+		if err := server.CheckUnmanaged(); err != nil {
+			return err
+		}
 	}
 	return a.checkAdoption(server)
 }

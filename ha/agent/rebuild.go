@@ -85,6 +85,9 @@ func (m *member) rewind(ctx context.Context, o ha.Observation, rewind ha.Rewind,
 		}
 	}
 	progress("crash recovery")
+	if err := m.server.DropLogicalSlots(o.State.Settings.Slots); err != nil {
+		return err
+	}
 	if err := m.server.FinishRecovery(ctx); err != nil {
 		return err
 	}

@@ -27,6 +27,9 @@ func (m *member) copyData(ctx context.Context, o ha.Observation, clone ha.Clone,
 		if err == nil {
 			err = ha.CheckBackup(o.State, systemID, start)
 		}
+		if err == nil && o.State.Settings.Parameters["restore_command"] != "" {
+			err = m.server.ResetAltered("restore_command")
+		}
 		if err == nil {
 			return "restored a copy with " + command[0], m.server.MakeStandby()
 		}

@@ -63,6 +63,9 @@ type Live struct {
 	Slots     []Slot
 	// SlotCap is max_slot_wal_keep_size in bytes, or negative for none.
 	SlotCap int64
+	// MaxSlots is max_replication_slots. Logical is true if wal_level allows logical ones.
+	MaxSlots int
+	Logical  bool
 	// Receiving is false once a standby has no WAL receiver, and nowhere to point one.
 	Receiving bool
 	// SyncNames is synchronous_standby_names.

@@ -2,6 +2,7 @@ package lab
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -20,6 +21,17 @@ func (n *Node) agentLogFile() string { return filepath.Join(n.dir, "agent.log") 
 func (n *Node) AgentLog() string {
 	content, _ := os.ReadFile(n.agentLogFile()) // Absent until an agent has run.
 	return string(content)
+}
+
+// WaitLogged waits until the agents have logged a phrase so many times. The log trails what it tells of.
+func (n *Node) WaitLogged(phrase string, times int) {
+	n.c.t.Helper()
+	n.c.Eventually(fmt.Sprintf("%s has logged %q %d times", n, phrase, times), func() error {
+		if count := strings.Count(n.AgentLog(), phrase); count < times {
+			return fmt.Errorf("it has %d times", count)
+		}
+		return nil
+	})
 }
 
 // ServerLog returns PostgreSQL's log.

@@ -21,7 +21,7 @@ const maxLiveSettings = 1 << 20
 // readLive asks Patroni, since bootstrap.dcs only ever seeded the cluster. A
 // Patroni that is stopped has left its last settings in the data directory.
 func (im *importer) readLive(ctx context.Context) error {
-	content, askErr := im.ask(ctx)
+	content, askErr := im.ask(ctx, "/config")
 	if askErr != nil {
 		path := filepath.Join(im.dataDir, "patroni.dynamic.json")
 		var err error
@@ -35,10 +35,19 @@ func (im *importer) readLive(ctx context.Context) error {
 	if err := decoder.Decode(&im.live); err != nil || im.live == nil {
 		return errors.New("the live settings of Patroni are no JSON object")
 	}
+	im.members = []string{text(im.local["name"])}
+	if askErr == nil {
+		var cluster struct{ Members []struct{ Name string } }
+		content, _ = im.ask(ctx, "/cluster")
+		_ = json.Unmarshal(content, &cluster) // without the names, status warns of their slots later
+		for _, member := range cluster.Members {
+			im.members = append(im.members, member.Name)
+		}
+	}
 	return nil
 }
 
-func (im *importer) ask(ctx context.Context) ([]byte, error) {
+func (im *importer) ask(ctx context.Context, route string) ([]byte, error) {
 	api, ctl := im.local.table("restapi"), im.local.table("ctl")
 	address, scheme := cmp.Or(text(api["connect_address"]), text(api["listen"])), "http"
 	if address == "" {
@@ -59,7 +68,7 @@ func (im *importer) ask(ctx context.Context) ([]byte, error) {
 			secure.Certificates = []tls.Certificate{pair}
 		}
 	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, scheme+"://"+address+"/config", nil)
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, scheme+"://"+address+route, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -75,7 +84,7 @@ func (im *importer) ask(ctx context.Context) ([]byte, error) {
 	content, err := io.ReadAll(io.LimitReader(response.Body, maxLiveSettings))
 	switch {
 	case response.StatusCode != http.StatusOK:
-		err = fmt.Errorf("GET /config gives %s", response.Status)
+		err = fmt.Errorf("GET %s gives %s", route, response.Status)
 	case bytes.Contains(content, []byte(`"fork_retention"`)):
 		err = errors.New("it is pgha that answers there")
 	}

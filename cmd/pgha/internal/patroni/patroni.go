@@ -30,6 +30,8 @@ type Result struct {
 type importer struct {
 	Result
 	local, live tree
+	// members are the names that Patroni knows.
+	members []string
 	// liveSockets is unix_socket_directories in the live settings.
 	liveSockets string
 	// out is the node file, by table and key.

@@ -54,7 +54,7 @@ tags:
 `
 
 const live = `{"ttl": "20", "loop_wait": 5, "master_start_timeout": 60, "synchronous_mode": "on", "pause": true, "novel": 1,
-	"slots": {"offsite": null, "cdc": {"type": "logical", "database": "shop", "plugin": "pgoutput"}},
+	"slots": {"offsite": null, "db_1": null, "db_2": {"type": "physical"}, "cdc": {"type": "logical", "database": "shop", "plugin": "pgoutput"}},
 	"ignore_slots": [{"type": "logical", "database": "scratch"}],
 	"postgresql": {"use_pg_rewind": "false", "pg_hba": ["host all all 192.0.2.0/24 md5"],
 		"parameters": {"max_connections": "200", "work_mem": "4MB", "hot_standby": "on", "wal_keep_segments": 8, "jit": false}}}`
@@ -71,7 +71,10 @@ func importFiles(t *testing.T, settings string, files ...string) (Result, error)
 	dir, data := t.TempDir(), t.TempDir()
 	must(t, os.WriteFile(data+"/patroni.dynamic.json", []byte(`{"ttl": 40}`), 0o600))
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.URL.Path != "/config" || settings == "" {
+		if r.URL.Path == "/cluster" {
+			fmt.Fprint(w, `{"members": [{"name": "db-2"}]}`)
+			return
+		} else if r.URL.Path != "/config" || settings == "" {
 			w.WriteHeader(http.StatusBadGateway)
 		}
 		fmt.Fprint(w, settings)
@@ -117,7 +120,7 @@ func TestImportMapsOrListsEveryKey(t *testing.T) {
 	}
 	notes := "\n" + strings.Join(r.Notes, "\n")
 	for key := range strings.FieldsSeq(`etcd3 bootstrap restapi.request_queue_size postgresql.use_unix_socket postgresql.authentication.superuser.password
-		loop_wait novel log.dir ttl failsafe_mode postgresql.parameters.work_mem postgresql.parameters.hot_standby postgresql.parameters.wal_keep_segments`) {
+		slots.db_1 slots.db_2 loop_wait novel log.dir ttl failsafe_mode postgresql.parameters.work_mem postgresql.parameters.hot_standby postgresql.parameters.wal_keep_segments`) {
 		if !strings.Contains(notes, "\n"+key+": ") {
 			t.Errorf("no note on %s in%s", key, notes)
 		}

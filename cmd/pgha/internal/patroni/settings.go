@@ -2,6 +2,7 @@ package patroni
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 
 	"github.com/pgha/pgha/config"
@@ -88,6 +89,10 @@ func (im *importer) slot(name string, slots tree, set func(string, any) error) e
 	}
 	if text(from.take("cluster_type")) == "standby" {
 		im.note("slots."+name, "is only for a standby cluster")
+		return nil
+	}
+	if fields["plugin"] == nil && slices.ContainsFunc(im.members, func(member string) bool { return config.AsSlotName(member) == name }) {
+		im.note("slots."+name, "is a member's, and pgha keeps a slot of its own for each")
 		return nil
 	}
 	return set("slots."+name, fields)

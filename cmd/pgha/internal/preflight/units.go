@@ -3,6 +3,7 @@ package preflight
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"os/exec"
@@ -16,14 +17,18 @@ import (
 	"github.com/pgha/pgha/config"
 )
 
-// ask runs a tool that the host need not have. It then has nothing to say.
+// ask is for a tool whose failure means that there is nothing to tell.
 func ask(ctx context.Context, name string, args ...string) string {
+	output, _ := runTool(ctx, name, args...)
+	return string(output)
+}
+
+func runTool(ctx context.Context, name string, args ...string) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, name, args...)
 	cmd.Dir = "/"
-	output, _ := cmd.Output()
-	return string(output)
+	return cmd.Output()
 }
 
 // unit holds the properties of a systemd unit.
@@ -84,7 +89,14 @@ func (c *check) competitors() {
 	pg, before := c.node.Postgres, len(c.Findings)
 
 	var clusters []debianCluster
-	_ = json.Unmarshal([]byte(ask(c.ctx, "pg_lsclusters", "--json")), &clusters) // none, without Debian's tools
+	listing, err := runTool(c.ctx, "pg_lsclusters", "--json")
+	if err == nil {
+		err = json.Unmarshal(listing, &clusters)
+	}
+	// One broken cluster hides all the others.
+	if err != nil && !errors.Is(err, exec.ErrNotFound) {
+		c.add(subject, "", warnf("cannot tell whether postgresql.service starts a server: run `pg_lsclusters`, and mend what makes it fail"))
+	}
 	for _, other := range clusters {
 		fix := fmt.Sprintf("run `echo disabled > %s/start.conf`", other.ConfigDir)
 		switch name := other.ConfigDir; {
