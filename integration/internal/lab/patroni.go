@@ -44,9 +44,6 @@ func (n *Node) patroniConfig(settings Table, etcd []string) Table {
 	api, server := fmt.Sprintf("%s:%d", n.Addr, APIPort), fmt.Sprintf("%s:%d", n.Addr, PostgresPort)
 	parameters, initdb := Table{"shared_buffers": "16MB"}, []any{"data-checksums", Table{"encoding": "UTF8"}}
 	maps.Copy(parameters, n.c.options.Parameters)
-	if !n.c.options.Measured {
-		initdb = append(initdb, "no-sync")
-	}
 	dcs := Table{"postgresql": Table{
 		"use_pg_rewind": true, "parameters": parameters,
 		"pg_hba": []string{
