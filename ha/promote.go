@@ -67,10 +67,13 @@ func (d *decision) promote() {
 	case d.restartsBeforePromotion():
 		d.say("holds the lease, and restarts PostgreSQL to take up its copy of a slot")
 		d.stopNow(false)
-	case reserved && p.Reserved > d.Data.Position.Timeline+1 && !d.Server.Answers && !d.takeover.pinned:
-		// Skipping a number takes a placeholder, which a server that is still
-		// starting would take for the timeline to recover on.
+	case reserved && p.Reserved > d.Data.Position.Timeline+1 && (!d.Server.Answers || d.Server.Receiving) && !d.takeover.pinned:
+		// Skipping a number takes a placeholder, which a server that is still starting would
+		// take for the timeline to recover on. One that still streams may yet hear of the real one.
 		d.say("holds the lease, and waits for PostgreSQL to start")
+		if d.Server.Answers {
+			d.say("holds the lease, and waits for PostgreSQL to stop streaming")
+		}
 		if d.waited("first answer", 10*time.Second) {
 			d.takeover.pinned = true
 			d.stop(true)

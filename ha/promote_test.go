@@ -24,6 +24,15 @@ func TestPromotionsThatMeetASecondFault(t *testing.T) {
 		s.expect("waits for n1, which is unfenced")
 	}
 	play(t, []scenario{
+		{"a server that skips a timeline is not promoted while it could still hear of that one", "n2", func(s *scene) {
+			s.State.Timelines = append(s.State.Timelines, raftfsm.Timeline{ID: 2, Epoch: 1, Member: "n1"})
+			s.Server.Receiving = true
+			s.primaryDies()
+			s.wins()
+			s.commit()
+			s.expect("to stop streaming")
+			s.Server.Receiving = false
+		}, "onto timeline 3", does("promote onto 3")},
 		{"a holder that cannot get WAL that it needs gives way, even to one that was passed over", "n2", func(s *scene) {
 			s.synchronous(config.SyncQuorum, "n2", "n3")
 			s.primaryDies()
