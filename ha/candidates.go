@@ -52,8 +52,8 @@ func (d *decision) field(except string) field {
 		return cmp.Or(
 			prefer(func(c contact) bool { return !slices.Contains(lock.PassedOver, c.ID) }),
 			prefer(func(c contact) bool { return c.ID == lock.Handover.Candidate }),
-			cmp.Compare(d.missingSlots(a), d.missingSlots(b)), // WAL can be fetched from another, and a slot cannot
 			b.Position.Compare(a.Position),
+			cmp.Compare(d.missingSlots(a), d.missingSlots(b)),
 			cmp.Compare(b.Tags.FailoverPriority, a.Tags.FailoverPriority),
 			prefer(func(c contact) bool { return c.ID == d.State.Primary.ID }),
 		)

@@ -72,12 +72,27 @@ func TestPermanentSlots(t *testing.T) {
 			s.expect("to hand over to n3", "checkpoint")
 			s.Jobs[JobCheckpoint] = Job{Began: s.Now}
 		}, "stops PostgreSQL", does("disconnect", "stop fast")},
-		{"an election prefers a copy to more WAL", "n2", func(s *scene) {
+		{"an election prefers a copy", "n3", func(s *scene) {
 			made(s)
-			s.peer("n3", func(r *Report) { r.Position = at(1, tip+100) })
+			s.primaryDies()
+		}, "takes the lock", does("propose TakeLock")},
+		{"but not to more WAL", "n3", func(s *scene) {
+			made(s)
+			s.peer("n2", func(r *Report) { r.Position = at(1, tip+100) })
+			s.primaryDies()
+		}, "waits for n2", nil},
+		{"the jump after a failover leaves room, and tells if that cuts it short", "n2", func(s *scene) {
+			made(s)
+			s.Heard.Position, s.Server.SlotCap, s.Data.Free = at(1, tip+1000), 400, 1<<30
 			s.primaryDies()
 			s.wins()
-		}, "first streams the WAL that n3 has", nil},
+			s.commit()
+			s.becomePrimary()
+			s.Data.Position = at(2, tip)
+			s.decide()
+			s.check("it goes a quarter of the cap", s.plan.Actions[1].(SkipWAL).Past == tip+100)
+			s.check("it tells", s.plan.Actions[0].(Note).Kind == "slot")
+		}, "", does("skipwal")},
 		{"a copy that is unread is taken up before the promotion", "n2", func(s *scene) {
 			listed(s)
 			s.primaryDies()

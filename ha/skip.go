@@ -3,6 +3,8 @@ package ha
 import (
 	"fmt"
 	"time"
+
+	"github.com/pgha/pgha/postgres/wal"
 )
 
 // A logical slot's client may have been sent commits that the new primary never
@@ -10,8 +12,14 @@ import (
 // same positions. So after a failover, the primary jumps ahead in its WAL before
 // any client can write: new ones are turned away, and the standby's are ended.
 
-// maxSkip bounds the jump: clients wait for it, and it takes as much room on every disk.
-const maxSkip = 1 << 30
+// roomToSkip bounds the jump: clients wait for it, it fills the disks, and every slot holds it.
+func (d *decision) roomToSkip() wal.LSN {
+	room := min(1<<30, d.Data.Free/4)
+	if d.Server.SlotCap > 0 {
+		room = min(room, d.Server.SlotCap/4)
+	}
+	return wal.LSN(room)
+}
 
 // skipsWAL is true from before such a promotion until the jump.
 func (d *decision) skipsWAL() bool {
@@ -50,7 +58,12 @@ func (d *decision) skipWAL() bool {
 		d.warn("%s turns clients away until it can move its WAL on, for the logical slots: %s", d.Self.Name, err)
 	}
 	if d.idle(JobSkipWAL, 200*time.Millisecond) {
-		d.do(SkipWAL{d.promotionKey(), min(d.takeover.sent, d.State.Primary.Position.LSN+maxSkip)})
+		past := min(d.takeover.sent, d.State.Primary.Position.LSN+d.roomToSkip())
+		if past < d.takeover.sent && d.Jobs[JobSkipWAL].Key != d.promotionKey() {
+			d.do(Note{"slot", fmt.Sprintf("%s cannot jump as far as %s, which the last primary had reached: "+
+				"a logical slot's client that had got beyond %s misses changes, so set it up again", d.Self.Name, d.takeover.sent, past)})
+		}
+		d.do(SkipWAL{d.promotionKey(), past})
 	}
 	return true
 }

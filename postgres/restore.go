@@ -86,17 +86,24 @@ func (s *Server) RecoverBackup(ctx context.Context, parameters map[string]string
 	} else if !promoted {
 		return errors.New("PostgreSQL stopped before its recovery was complete")
 	}
-	return s.leaveArchive()
+	return s.leaveArchive(parameters)
 }
 
 // leaveArchive undoes what a backup's files say about the archive, so that only
 // the cluster settings count. The original may still be using it.
-func (s *Server) leaveArchive() error {
-	unset := map[string]string{"archive_mode": "off", "archive_command": "", "restore_command": ""}
+func (s *Server) leaveArchive(parameters map[string]string) error {
+	unset := map[string]string{"archive_command": "", "restore_command": ""}
+	if parameters["archive_command"]+parameters["archive_library"] == "" {
+		unset["archive_mode"] = "off" // with no command, the WAL would pile up
+	}
 	if s.dataMajor() >= 15 {
 		unset["archive_library"] = ""
 	}
+	restored, _ := os.ReadFile(s.path(mainFile))
 	_, err := rewrite(s.confPath(mainFile), func(conf string) string {
+		if conf != string(restored) {
+			return conf // the operator's own, in postgres.config_dir
+		}
 		return conf + "\n# By `pgha init --restore`. The cluster settings overrule these.\n" + strings.TrimPrefix(render(unset), generated)
 	})
 	return errors.Join(err, s.ResetAltered(slices.Collect(maps.Keys(unset))...))
