@@ -67,7 +67,7 @@ func TestPermanentSlots(t *testing.T) {
 		{"it prefers who has one, and does not wait for the slot's client", "n1", func(s *scene) {
 			made(s)
 			s.peer("n3", copied)
-			s.Stopping, s.Server.Slots[len(s.Server.Slots)-1].Active = true, true
+			s.Stopping = true
 			s.decide()
 			s.expect("to hand over to n3", "checkpoint")
 			s.Jobs[JobCheckpoint] = Job{Began: s.Now}

@@ -27,11 +27,12 @@ func (d *decision) missingSlots(c contact) (count int) {
 
 // slotsToCutOff names the logical slots whose clients need not be waited for
 // in a shutdown, since they can go on from the same place afterwards.
+// It names idle ones too: a client may have come since the last probe.
 func (d *decision) slotsToCutOff(candidate string) (names []string) {
 	next, _ := d.reachable(candidate)
 	for _, wanted := range d.State.Settings.Slots {
 		_, copied := next.Slots[wanted.Name]
-		if slot, sound := d.sound(wanted); sound && slot.Active && wanted.Logical() && (copied || candidate == "" && !d.Stopping) {
+		if _, sound := d.sound(wanted); sound && wanted.Logical() && (copied || candidate == "" && !d.Stopping) {
 			names = append(names, wanted.Name)
 		}
 	}

@@ -72,13 +72,23 @@ func (s *Server) DropIdleSlot(ctx context.Context, postmaster int, name string) 
 // CopySlot puts the source's file of a logical slot where this server reads it at
 // its next start. No standby can make a slot at a given position in another way.
 func (s *Server) CopySlot(ctx context.Context, source Source, name string) error {
-	rows, err := s.askSource(ctx, source, "select pg_read_binary_file($1)", slotDir+"/"+name+"/state")
+	rows, err := s.askSource(ctx, source, "select pg_read_binary_file($1) where not pg_is_in_recovery()", slotDir+"/"+name+"/state")
 	if err != nil {
 		return err
+	} else if len(rows) == 0 {
+		return errors.New("its source is no longer the primary")
+	}
+	return s.placeSlot(name, rows[0][0])
+}
+
+// placeSlot refuses an answer that comes after a promotion: the slot is lost by then, and would come back at the next start.
+func (s *Server) placeSlot(name string, state []byte) error {
+	if !s.has(standbySignal) || s.has(promoteSignal) {
+		return errors.New("this server is no longer a standby")
 	}
 	// PostgreSQL clears away a folder with this ending, should it start meanwhile.
 	dir := s.path(filepath.Join(slotDir, name))
-	if err := errors.Join(durable.Mkdir(dir+".tmp"), durable.WriteFile(dir+".tmp/state", rows[0][0])); err != nil {
+	if err := errors.Join(durable.Mkdir(dir+".tmp"), durable.WriteFile(dir+".tmp/state", state)); err != nil {
 		return err
 	}
 	return durable.Rename(dir+".tmp", dir)

@@ -17,3 +17,13 @@ func TestOnlyLogicalSlotsGoBeforeARewind(t *testing.T) {
 	}
 	equal(t, "slots", s.slotFiles(), []string{"cdc.tmp", "offsite"})
 }
+
+func TestCopyThatArrivesAfterAPromotionIsNotPlaced(t *testing.T) {
+	s := newServer(t)
+	must(t, os.Mkdir(s.path(slotDir), 0o700))
+	must(t, s.MakeStandby())
+	must(t, s.placeSlot("early", nil))
+	must(t, os.Remove(s.path(standbySignal)))
+	equal(t, "refused", s.placeSlot("late", nil) != nil, true)
+	equal(t, "slots", s.slotFiles(), []string{"early"})
+}
