@@ -112,6 +112,10 @@ func TestServerIsRefusedWhilePatroniCouldStillFailOver(t *testing.T) {
 	expect(t, "pg_hba.conf", n.ReadFile(n.DataDir+"/pg_hba.conf"), hba)
 	n.WriteFile(n.DataDir+"/patroni.dynamic.json", `{"pause": true}`)
 	// A caller that gives up does not leave the cluster in the pause that it is founded in.
-	n.Pgha("init", "--timeout", "100ms")
-	n.WaitStatus("it is in charge", func(s lab.Status) bool { return s.Healthy && !s.Paused })
+	n.WaitStatus("it is in charge", func(s lab.Status) bool {
+		if len(s.Members) == 0 {
+			n.Pgha("init", "--timeout", "100ms")
+		}
+		return s.Healthy && !s.Paused
+	})
 }
