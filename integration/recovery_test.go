@@ -181,10 +181,13 @@ func TestMembersFindEachOtherOnNewAddresses(t *testing.T) {
 	c.PowerOff(c.Nodes...)
 	for _, n := range c.Nodes {
 		n.Renumber()
-		n.StartAgent()
 	}
+	n2.StartAgent()
 	expect(t, "quorum", n2.Status().Quorum, false)
-	n2.Pgha("join", n1.Addr, n3.Addr).Succeeds("found the members that moved")
+	// One that is named may still be starting, and another not be up at all.
+	n1.StartAgent()
+	n2.Pgha("join", n1.Addr, n3.Addr).Succeeds("found the members that moved", "keeps calling "+n3.Addr)
+	n3.StartAgent()
 	primary := followed()
 	addNote(primary, "moved")
 	n2.Pgha("join", n1.Addr).Succeeds("unchanged")

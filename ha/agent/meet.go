@@ -3,14 +3,11 @@ package agent
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/pgha/pgha/ha"
-	"github.com/pgha/pgha/raftfsm/store"
 	"github.com/pgha/pgha/transport"
 	"github.com/pgha/pgha/transport/rpc"
 )
@@ -111,8 +108,8 @@ func (a *agent) meetAll(ctx context.Context, addresses []string, own card) (met 
 	return met, failures
 }
 
-// seek keeps calling on the members that this one does not hear, and on those
-// that a recovery dropped. With news that Raft cannot spread, it calls on all.
+// seek keeps calling on the members that this one does not hear, on its leads, and on
+// those that a recovery dropped. With news that Raft cannot spread, it calls on all.
 func (m *member) seek() {
 	var busy sync.Map
 	for {
@@ -123,6 +120,12 @@ func (m *member) seek() {
 			if _, heard := v.reportOf(other.ID); other.ID != m.id && (!heard || passOn) {
 				addresses = append(addresses, other.Address, m.book.locate(other))
 			}
+		}
+		if len(v.unheard()) == 0 {
+			m.leads.Clear()
+		}
+		for lead := range m.leads.Range {
+			addresses = append(addresses, lead.(string))
 		}
 		for _, stray := range v.State.Strays() {
 			addresses = append(addresses, stray.Address)
@@ -143,60 +146,4 @@ func (m *member) seek() {
 			return
 		}
 	}
-}
-
-// rejoin is `pgha join` on a member. It stays one, unless its cluster turns out to be replaced.
-func (m *member) rejoin(ctx context.Context, order Order, progress func(string)) (outcome Outcome, stays bool, err error) {
-	since, cluster, moved := now(), m.store.State().Cluster, false
-	met, failures := m.meetAll(ctx, order.Names, m.card())
-	var fellows []string
-	var stranger error
-	for address, theirs := range met {
-		moved = m.heed(theirs) || moved
-		if theirs.Cluster == cluster.ID {
-			fellows = append(fellows, address)
-		} else if theirs.Cluster != "" {
-			stranger = fmt.Errorf("%s belongs to another cluster than this node does: run `pgha leave` here first", address)
-		}
-	}
-	switch {
-	case m.ending.Load() != nil:
-		progress("leaving the cluster that `pgha recover` has replaced")
-		return outcome, false, m.awaitRetired(ctx)
-	case stranger != nil: // a mistyped address must not pass for success
-		return outcome, true, stranger
-	case len(fellows) == 0 && failures != nil && m.check(ctx, hasQuorum) != nil:
-		return outcome, true, fmt.Errorf("%s has no quorum, and found no member: %w", m.Node.Name, failures)
-	case moved:
-		_, _ = m.meetAll(ctx, fellows, m.card()) // tells each where the others are
-		outcome, _ = changed("%s has found the members that moved", m.Node.Name)
-	default:
-		outcome, _ = unchanged("%s is a member of the cluster %s already", m.Node.Name, cluster.Name)
-	}
-	if order.NoWait {
-		return outcome, true, nil
-	}
-	if moved && m.check(ctx, hasQuorum) != nil {
-		if missing := m.view().unheard(); len(missing) > 0 {
-			outcome.Message += ", and has no quorum yet: run `pgha join` with the address of " + strings.Join(missing, ", ")
-			return outcome, true, nil
-		}
-	}
-	return outcome, true, m.awaitSettled(ctx, since, progress)
-}
-
-func hasQuorum(v view) error {
-	if v.Raft.Leader == "" {
-		return store.ErrNoQuorum
-	}
-	return nil
-}
-
-func (v view) unheard() (names []string) {
-	for _, m := range v.State.Members {
-		if _, heard := v.reportOf(m.ID); !heard {
-			names = append(names, m.Name)
-		}
-	}
-	return names
 }

@@ -42,6 +42,8 @@ type member struct {
 	// vip is nil without [vip].
 	vip *virtualIP
 
+	// leads has, as keys, the addresses from `pgha join` at which no member answered. They last while one is missing.
+	leads sync.Map
 	// admitting is held while a member is added.
 	admitting sync.Mutex
 
