@@ -21,8 +21,8 @@ import (
 )
 
 // CheckSettings has the server's own binary judge the parameters, against a
-// scratch directory so that a running server is not disturbed. From PostgreSQL
-// 15 on, that also loads the libraries and works out the shared memory.
+// scratch directory so that a running server is not disturbed. That also loads
+// the libraries and the certificates, and works out the shared memory.
 func (s *Server) CheckSettings(ctx context.Context, settings config.Settings) error {
 	dir, err := os.MkdirTemp(s.node.StateDir, "check-")
 	if err != nil {
@@ -32,11 +32,7 @@ func (s *Server) CheckSettings(ctx context.Context, settings config.Settings) er
 	if err := cmp.Or(s.seedConfig(), s.mirror(dir, settings)); err != nil {
 		return fmt.Errorf("cannot check the parameters on %s: %w", s.node.Name, err)
 	}
-	show := "shared_memory_size"
-	if s.dataMajor() < 15 {
-		show = "max_connections"
-	}
-	lines, err := s.run(ctx, tool{name: "postgres", args: []string{"-D", dir, "-c", "data_directory=" + dir, "-C", show}})
+	lines, unit, err := s.tryStart(ctx, dir)
 	if err != nil {
 		why := cmp.Or(lastWords(lines), complaint(lines), err.Error())
 		conf := filepath.Join(dir, managedFile)
@@ -45,15 +41,40 @@ func (s *Server) CheckSettings(ctx context.Context, settings config.Settings) er
 		return fmt.Errorf("PostgreSQL on %s refuses the parameters: %s", s.node.Name, why)
 	}
 	var host unix.Sysinfo_t
-	if show != "shared_memory_size" || len(lines) == 0 || unix.Sysinfo(&host) != nil {
+	if len(lines) == 0 || unix.Sysinfo(&host) != nil {
 		return nil
 	}
-	megabytes, _ := strconv.ParseInt(lines[len(lines)-1], 10, 64)
-	if memory := int64(host.Totalram) * int64(host.Unit); megabytes<<20 > memory {
+	count, _ := strconv.ParseInt(lines[len(lines)-1], 10, 64)
+	if memory := int64(host.Totalram) * int64(host.Unit); count*unit > memory {
 		return fmt.Errorf("PostgreSQL would need %s of shared memory, and %s has %s: lower shared_buffers or max_connections",
-			config.FormatSize(megabytes<<20), s.node.Name, config.FormatSize(memory))
+			config.FormatSize(count*unit), s.node.Name, config.FormatSize(memory))
 	}
 	return nil
+}
+
+// tryStart takes a server in dir as far as it can go without data. If that
+// succeeds, the last line is the size of its shared memory, in units of so many bytes.
+func (s *Server) tryStart(ctx context.Context, dir string) (lines []string, unit int64, err error) {
+	run := func(args ...string) ([]string, error) {
+		return s.run(ctx, tool{name: "postgres", args: append([]string{"-D", dir, "-c", "data_directory=" + dir}, args...)})
+	}
+	if s.dataMajor() >= 15 {
+		lines, err = run("-C", "shared_memory_size")
+		return lines, 1 << 20, err
+	}
+	// Before 15 only a real start loads the libraries. With nowhere to listen, that
+	// ends soon after. It must not compete with the running server for memory.
+	if err := os.Mkdir(filepath.Join(dir, "pg_notify"), 0o700); err != nil {
+		return nil, 0, err
+	}
+	lines, err = run("--listen_addresses=", "--unix_socket_directories=", "--shared_buffers=1MB", "--huge_pages=off",
+		"--dynamic_shared_memory_type=posix", "--min_dynamic_shared_memory=0",
+		"--logging_collector=off", "--log_destination=stderr", "--log_min_messages=warning", "--lc_messages=C")
+	if !strings.Contains(lastWords(lines), "no socket created") {
+		return lines, 0, cmp.Or(err, errors.New("it ended without a word"))
+	}
+	lines, err = run("-C", "shared_buffers")
+	return lines, 8 << 10, err
 }
 
 // mirror makes dir look like the data directory under other settings. The
