@@ -22,7 +22,7 @@ LAB = -exec '$(SUDO) env "CI=$(CI)" "PGHA_TEST_LOGS=$(PGHA_TEST_LOGS)" "PGHA_TES
 LONG = $(GO) test -count=1 -v -timeout 0 -parallel 6
 
 .PHONY: build install dist demo test test-unit test-simulated test-integration test-deps lint clean
-.PHONY: test-hosts test-watchdog test-pg17
+.PHONY: test-hosts test-watchdog test-pg17 test-postgres
 .PHONY: simulate mutate chaos stress soak api-rate bench fuzz
 .NOTPARALLEL:
 
@@ -76,6 +76,11 @@ test-watchdog: test-deps build .tools/vm.tar
 test-pg17: test-deps build .tools/trixie.tar
 	$(BUILD_RACE)
 	$(TEST) -parallel $(PARALLEL) -timeout 30m $(call LAB,bin/pgha-race,$(CURDIR)/scripts/in-image.sh $(CURDIR)/.tools/trixie.tar)
+
+# `make test-postgres PG_PREFIX=/opt/pg18` tests on any other installation.
+test-postgres: test-deps build
+	$(BUILD_RACE)
+	$(TEST) -parallel $(PARALLEL) -timeout 30m $(call LAB,bin/pgha-race,$(CURDIR)/scripts/with-postgres.sh "$(PG_PREFIX)")
 
 # The long runs; docs/guarantees.md says what each shows.
 # `make simulate SEED=42` replays one seed, with its trace.

@@ -25,9 +25,12 @@ func (d debianServer) tool(t *testing.T, args ...string) {
 func newDebianServer(t *testing.T, c *lab.Cluster, n *lab.Node, certificates string) debianServer {
 	disk, version := filepath.Dir(n.DataDir), filepath.Base(filepath.Dir(c.BinDir()))
 	d := debianServer{n, version, filepath.Join(disk, "debian", version, "main"), disk + "/wal", disk + "/space"}
-	d.tool(t, "pg_createcluster", version, "main", "--datadir", n.DataDir, "--socketdir", n.SocketDir, "--logfile", disk+"/log", "--port", "5432",
-		"--start-conf", "manual", "--createclusterconf", "/dev/null", "-o", "shared_buffers=16MB", "-o", "include_dir=conf.d",
-		"--", "--no-sync", "--waldir", d.walDir)
+	initdb := []string{"--", "--no-sync", "--waldir", d.walDir}
+	if version >= "18" { // the servers are to be ones that cannot be rewound
+		initdb = append(initdb, "--no-data-checksums")
+	}
+	d.tool(t, append([]string{"pg_createcluster", version, "main", "--datadir", n.DataDir, "--socketdir", n.SocketDir, "--logfile", disk + "/log", "--port", "5432",
+		"--start-conf", "manual", "--createclusterconf", "/dev/null", "-o", "shared_buffers=16MB", "-o", "include_dir=conf.d"}, initdb...)...)
 	n.WriteFile(d.configDir+"/pg_hba.conf", n.ReadFile(d.configDir+"/pg_hba.conf")+"host all postgres samenet trust\nhostssl replication postgres samenet trust\n")
 	d.tool(t, "mkdir", "-p", d.configDir+"/conf.d")
 	n.WriteFile(d.configDir+"/conf.d/own.conf", fmt.Sprintf(

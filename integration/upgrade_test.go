@@ -14,7 +14,7 @@ func upgradeByHand(t *testing.T, c *lab.Cluster, n *lab.Node) {
 	t.Helper()
 	upgraded := n.DataDir + ".new"
 	n.Tool("initdb", "--no-sync", "--data-checksums", "-U", "postgres", "-E", "UTF8", "--locale=C.UTF-8", "-D", upgraded).Succeeds()
-	n.Tool("pg_upgrade", "--no-sync", "-U", "postgres", "-b", c.BinDir(), "-B", c.BinDir(), "-d", n.DataDir, "-D", upgraded).Succeeds()
+	n.Tool("pg_upgrade", "-U", "postgres", "-b", c.BinDir(), "-B", c.BinDir(), "-d", n.DataDir, "-D", upgraded).Succeeds()
 	for _, path := range glob(t, n.DataDir+"/*.conf") {
 		n.WriteFile(filepath.Join(upgraded, filepath.Base(path)), n.ReadFile(path))
 	}
