@@ -33,6 +33,8 @@ type Memory struct {
 	owed        owed
 	hooks       hooks
 	cascade     cascade
+	renewal     renewal
+	pace        pace
 	// ownLag is as of the probe at lagAt.
 	ownLag int64
 	lagAt  lease.Instant
@@ -68,6 +70,7 @@ func Decide(o Observation, memory Memory) (Plan, Memory) {
 	d.own = d.describe()
 	d.own.Vetoed = d.restAfterVeto()
 	d.timeOutage()
+	d.notePace()
 	d.keepFenceRecord()
 
 	switch {

@@ -61,7 +61,7 @@ func (d *decision) follow() {
 
 // setupFor takes the zero Node for a server that streams from nobody.
 func (d *decision) setupFor(upstream raftfsm.Node) *Setup {
-	setup := &Setup{Upstream: upstream, FallBack: d.runs.fallback != 0, MembersOnly: d.skipsWAL()}
+	setup := &Setup{Upstream: upstream, FallBack: d.runs.fallback != 0, MembersOnly: d.skipsWAL(), ReadOnly: d.skipsWAL(), Awaited: d.awaitedSlots()}
 	if upstream.ID != "" && d.State.Settings.UseSlots {
 		setup.Slot = slotName(d.Self)
 	}

@@ -159,12 +159,15 @@ func (d *decision) serve() {
 		return
 	case !d.State.Lock.Served || p.Reserved != 0 || p.History.Current() != position.Timeline || d.State.Transfer.Candidate == d.Self.ID:
 		kind, message := d.tellTakeover()
-		d.propose(raftfsm.Serve{Expect: d.expect(), History: d.Data.History, Position: position, Kind: kind, Message: message, Takeover: d.countTakeover(kind)})
+		d.propose(raftfsm.Serve{
+			Expect: d.expect(), History: d.Data.History, Position: position, Kind: kind, Message: message, Takeover: d.countTakeover(kind), Jumped: d.jumpedTo(),
+		})
 		return
 	}
 	d.takeover = takeover{leased: true}
 	d.keepSync()
 	d.keepElectorate()
+	d.reinInSlotClients()
 
 	// pg_rewind reads the source's timeline from its last checkpoint.
 	if d.Data.Checkpoint.Timeline < position.Timeline && d.idle(JobCheckpoint, time.Second) &&

@@ -158,7 +158,7 @@ type Job struct {
 	Progress     string
 	Began, Ended lease.Instant
 	Err          string
-	// Key is that of the action, if it has one, and LSN is a Barrier's.
+	// Key is that of the action, if it has one, and LSN is where a Barrier or a SkipWAL ended.
 	Key string
 	LSN wal.LSN
 }

@@ -64,6 +64,7 @@ func (d *decision) keepPermanentSlots() {
 			break
 		} else if primary.ID == d.Self.ID {
 			d.keepOriginal(wanted, &change)
+			d.checkReturn(wanted)
 		} else if original, exists := primary.Slots[wanted.Name]; exists && !d.Server.Primary {
 			change.From = primary.Node
 			d.keepCopy(wanted, original, &change)
@@ -74,7 +75,7 @@ func (d *decision) keepPermanentSlots() {
 			d.judgeOtherSlot(slot, &change)
 		}
 	}
-	if len(change.Drop)+len(change.Create)+len(change.Copy)+len(change.Advance) == 0 {
+	if len(change.Drop)+len(change.Create)+len(change.Copy)+len(change.Hold)+len(change.Advance) == 0 {
 		return
 	}
 	job := d.Jobs[JobPermanent]
@@ -95,6 +96,9 @@ func (d *decision) keepOriginal(wanted config.Slot, change *PermanentSlots) {
 		d.propose(raftfsm.NoteSlot{Name: wanted.Name})
 	case sound && !slot.Active && d.leftByPatroni(slot):
 		d.warn("the slot %s is named after a member that does not use it, and holds WAL back: run `pgha config unset slots.%[1]s`", slot.Name)
+	// That ends the client's connection, which checkReturn must have seen first.
+	case sound && slot.Unheld && !d.State.Paused && len(d.awaitedSlots()) > 0 && (!slot.Active || d.State.Slots.Jumped[slot.Name] == 0):
+		change.Hold = append(change.Hold, wanted)
 	case sound:
 	case exists && !slot.Lost:
 		d.warn("the slot %s on %s is of another type, database or plugin than the settings say: correct them, or drop it", wanted.Name, d.Self.Name)

@@ -33,10 +33,12 @@ type Setup struct {
 	Slot string
 	// SyncNames is synchronous_standby_names, or nil where that is the operator's.
 	SyncNames *string
+	// Awaited are the slots of the standbys that a logical slot's client must not get ahead of.
+	Awaited []string
 	// FallBack asks for the settings that the server last started with.
 	FallBack bool
-	// MembersOnly turns away every new connection but those of members.
-	MembersOnly bool
+	// MembersOnly turns away every new connection but those of members. ReadOnly also stops a login that was under way from writing.
+	MembersOnly, ReadOnly bool
 }
 
 // Action is something for the agent to do. Each is safe to repeat.
@@ -85,12 +87,13 @@ type (
 		Drop, Create []string
 		Advance      map[string]wal.LSN
 	}
-	// PermanentSlots is Slots for those that are not pgha's own. Copy fetches logical ones From the primary.
+	// PermanentSlots is Slots for those that are not pgha's own. Copy fetches logical ones From the primary,
+	// and Hold has their clients wait for Setup.Awaited.
 	PermanentSlots struct {
-		Drop, Copy []string
-		Create     []config.Slot
-		Advance    map[string]wal.LSN
-		From       raftfsm.Node
+		Drop, Copy   []string
+		Create, Hold []config.Slot
+		Advance      map[string]wal.LSN
+		From         raftfsm.Node
 	}
 	// Evict ends the clients' sessions, and SkipWAL moves the WAL on to a segment beyond Past. Their Jobs then have the Key.
 	Evict   struct{ Key string }

@@ -109,7 +109,7 @@ func (s *scene) decide() {
 	if holder := s.State.Lock.Holder; holder != "" && !s.silent[holder] {
 		s.Heard.Epoch, s.Heard.At, s.Heard.Until = s.State.Lock.Epoch, s.Now, s.Now.Add(ttl)
 	}
-	if s.Lease.Tenure.Epoch != 0 {
+	if s.Lease.Tenure.Epoch != 0 && !s.silent["acks"] {
 		s.Lease.Until = s.Now.Add(lease.Span(ttl))
 	}
 	if !s.silent["disk"] {

@@ -11,6 +11,7 @@ import (
 // got. It asks to go on after them, and would miss whatever is written at the
 // same positions. So after a failover, the primary jumps ahead in its WAL before
 // any client can write: new ones are turned away, and the standby's are ended.
+// ahead.go keeps such a client within that jump.
 
 // roomToSkip bounds the jump: clients wait for it, it fills the disks, and every slot holds it.
 func (d *decision) roomToSkip() wal.LSN {
@@ -48,6 +49,14 @@ func (d *decision) evictsClients() bool {
 	return true
 }
 
+// jumpedTo is where the jump for this promotion ended, if there was one.
+func (d *decision) jumpedTo() wal.LSN {
+	if !d.didForPromotion(JobSkipWAL) {
+		return 0
+	}
+	return d.Jobs[JobSkipWAL].LSN
+}
+
 // skipWAL reports whether the promoted server has yet to jump.
 func (d *decision) skipWAL() bool {
 	if !d.skipsWAL() {
@@ -58,7 +67,7 @@ func (d *decision) skipWAL() bool {
 		d.warn("%s turns clients away until it can move its WAL on, for the logical slots: %s", d.Self.Name, err)
 	}
 	if d.idle(JobSkipWAL, 200*time.Millisecond) {
-		past := min(d.takeover.sent, d.State.Primary.Position.LSN+d.roomToSkip())
+		past := min(d.takeover.sent+d.margin(), d.State.Primary.Position.LSN+d.roomToSkip())
 		if past < d.takeover.sent && d.Jobs[JobSkipWAL].Key != d.promotionKey() {
 			d.do(Note{"slot", fmt.Sprintf("%s cannot jump as far as %s, which the last primary had reached: "+
 				"a logical slot's client that had got beyond %s misses changes, so set it up again", d.Self.Name, d.takeover.sent, past)})

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -8,7 +9,12 @@ import (
 	"github.com/pgha/pgha/integration/internal/lab"
 )
 
-const cdcIsThere = "SELECT count(*) = 1 FROM pg_replication_slots WHERE slot_name = 'cdc'"
+const (
+	cdcIsThere = "SELECT count(*) = 1 FROM pg_replication_slots WHERE slot_name = 'cdc'"
+	// The column is there from PostgreSQL 17 on.
+	cdcIsHeldIfPossible = "SELECT coalesce(to_jsonb(s) ->> 'failover', 'true') = 'true' FROM pg_replication_slots s WHERE slot_name = 'cdc'"
+	aheadRows           = "SELECT count(*) = 4000 FROM lab_load WHERE id < 0"
+)
 
 func addLogicalSlot(n *lab.Node) {
 	n.Pgha("config", "set", "slots.cdc.type=logical", "slots.cdc.database=postgres", "slots.cdc.plugin=pgoutput").Succeeds()
@@ -24,11 +30,18 @@ func waitCopies(c *lab.Cluster) {
 	c.WaitHealthy().WaitStatus("no copy is missing", func(s lab.Status) bool { return !s.Warns("slot") && s.Healthy })
 }
 
-func TestSubscriberMissesNoChangeAcrossASwitchoverAndAFailover(t *testing.T) {
-	t.Parallel()
+// subscription is a cluster of three under load, and a fourth host that subscribes to that.
+type subscription struct {
+	*lab.Cluster
+	subscriber *lab.Node
+	load       *lab.Load
+}
+
+func subscribe(t *testing.T, settings, parameters lab.Table) subscription {
+	t.Helper()
+	parameters["wal_level"] = "logical"
 	c := lab.New(t, lab.Options{
-		Nodes: 4, Settings: lab.Table{"synchronous_mode": true, "synchronous_mode_strict": true}, Parameters: lab.Table{"wal_level": "logical"},
-		PostgreSQL: lab.Table{"pg_hba": []string{"host all postgres samenet trust"}},
+		Nodes: 4, Settings: settings, Parameters: parameters, PostgreSQL: lab.Table{"pg_hba": []string{"host all postgres samenet trust"}},
 	})
 	n1, n2, n3 := trio(c)
 	subscriber := c.Nodes[3]
@@ -39,40 +52,123 @@ func TestSubscriberMissesNoChangeAcrossASwitchoverAndAFailover(t *testing.T) {
 	c.Form(n1, n2, n3)
 	load := c.StartLoad(n1)
 	n1.SQL("CREATE PUBLICATION everything FOR TABLE lab_load")
-	addLogicalSlot(n1)
-	waitCopies(c)
+	n1.SQL("SELECT pg_create_logical_replication_slot('cdc', 'pgoutput')")
 	subscriber.SQL("CREATE TABLE lab_load (id bigint PRIMARY KEY)")
 	subscriber.SQL(fmt.Sprintf("CREATE SUBSCRIPTION cdc CONNECTION '%s user=postgres tcp_user_timeout=2000' PUBLICATION everything WITH (create_slot = false)",
 		strings.TrimSpace(n1.Pgha("dsn").Succeeds().Stdout)))
-	caughtUp := func(acks []lab.Ack) {
-		t.Helper()
-		subscriber.WaitSQL(fmt.Sprintf("SELECT count(*) = 1 FROM lab_load WHERE id = %d", acks[len(acks)-1].ID))
-		load.CheckPresent(subscriber, acks)
-	}
 	subscriber.WaitSQL("SELECT bool_and(srsubstate = 'r') FROM pg_subscription_rel")
+	addLogicalSlot(n1)
+	waitCopies(c)
+	return subscription{c, subscriber, load}
+}
+
+// caughtUp waits for the last acknowledged row, and checks that the subscriber has every other.
+func (s subscription) caughtUp() {
+	acks := s.load.Acks()
+	s.subscriber.WaitSQL(fmt.Sprintf("SELECT count(*) = 1 FROM lab_load WHERE id = %d", acks[len(acks)-1].ID))
+	s.load.CheckPresent(s.subscriber, acks)
+}
+
+// runAhead has a primary commit rows that no standby gets, some segments on.
+func (s subscription) runAhead(primary *lab.Node, segments int) {
+	standbys := s.Except(primary)
+	s.BlockPort(lab.PostgresPort, primary, standbys...)
+	fillSegments(primary, segments)
+	primary.SQL("SET synchronous_commit = local; INSERT INTO lab_load SELECT -g FROM generate_series(1, 4000) g")
+	standbys[0].WaitStatus("it has heard how far the primary is", func(status lab.Status) bool {
+		return status.Member(standbys[0]).LagBytes > int64(segments-1)<<24
+	})
+}
+
+func TestSubscriberMissesNoChangeAcrossASwitchoverAndAFailover(t *testing.T) {
+	t.Parallel()
+	s := subscribe(t, lab.Table{"synchronous_mode": true, "synchronous_mode_strict": true}, lab.Table{})
+	n1, n2, n3 := trio(s.Cluster)
 	confirmed := n1.SQL("SELECT pg_current_wal_lsn()")
 	n2.WaitSQL("SELECT confirmed_flush_lsn > '" + confirmed + "' FROM pg_replication_slots WHERE slot_name = 'cdc'")
 
 	n1.Pgha("switchover", "--candidate", n2.Name, "--yes").Succeeds()
-	load.WaitWrites(n2)
-	caughtUp(load.Acks())
-	waitCopies(c)
+	s.load.WaitWrites(n2)
+	s.caughtUp()
+	waitCopies(s.Cluster)
 
-	// The subscriber gets far ahead of the standbys, by a commit that is never acknowledged.
-	c.BlockPort(lab.PostgresPort, n2, n1, n3)
-	for range 4 {
-		n2.SQL("SELECT pg_logical_emit_message(false, 'filler', ''), pg_switch_wal()")
+	// The subscriber gets far ahead of the standbys, unless PostgreSQL can hold it back.
+	held := n2.SQL("SELECT current_setting('server_version_num')::int >= 170000") == "t"
+	n2.WaitSQL(cdcIsHeldIfPossible)
+	s.runAhead(n2, 4)
+	if held {
+		n2.WaitSQL("SELECT count(*) = 1 FROM pg_stat_activity WHERE wait_event = 'WaitForStandbyConfirmation'")
+	} else {
+		s.subscriber.WaitSQL(aheadRows)
 	}
-	n2.SQL("SET synchronous_commit = local; INSERT INTO lab_load SELECT -g FROM generate_series(1, 4000) g")
-	n1.WaitStatus("it has heard how far n2 is", func(s lab.Status) bool { return s.Member(n1).LagBytes > 48<<20 })
-	subscriber.WaitSQL("SELECT count(*) = 4000 FROM lab_load WHERE id < 0")
 	n2.PowerOff()
-	c.Heal()
-	load.WaitWrites(n1, n3)
-	caughtUp(load.Acks())
+	s.Heal()
+	s.load.WaitWrites(n1, n3)
+	s.caughtUp()
+	expect(t, "the subscriber lacks what the cluster lacks", s.subscriber.SQL(aheadRows) == "f", held)
 
 	n2.PowerOn()
-	waitCopies(c)
+	waitCopies(s.Cluster)
+}
+
+func TestSubscriberThatWasBeyondTheJumpIsReported(t *testing.T) {
+	t.Parallel()
+	// In asynchronous mode no version holds it back, and the cap cuts the jump short.
+	s := subscribe(t, lab.Table{"maximum_lag_on_failover": "1GB"}, lab.Table{"max_slot_wal_keep_size": "240MB"})
+	n1, n2, n3 := trio(s.Cluster)
+	s.runAhead(n1, 9)
+	s.subscriber.WaitSQL(aheadRows)
+	n1.PowerOff()
+	s.Heal()
+	s.load.WaitWrites(n2, n3)
+	reported := func(status lab.Status) bool { return status.Warns("the client of the slot cdc has missed changes") }
+	n2.WaitStatus("it tells of the gap", reported)
+	n2.Pgha("events").Succeeds("the client of the slot cdc asks for the changes after")
+
+	n2.Pgha("config", "unset", "slots.cdc").Succeeds()
+	addLogicalSlot(n2)
+	expect(t, "it still tells of the gap", reported(n2.Status()), false)
+}
+
+func TestPrimaryThatIsCutOffStopsSendingABulkLoadToASlot(t *testing.T) {
+	t.Parallel()
+	c := lab.Start(t, lab.Options{
+		Nodes: 1, Witnesses: 2, Settings: lab.Table{"failsafe_mode": false}, Parameters: lab.Table{"wal_level": "logical", "wal_sender_timeout": 0},
+	})
+	n1 := c.Nodes[0]
+	n1.Pgha("config", "set", "ttl=30s").Succeeds() // so that the lease outlasts the test
+	addLogicalSlot(n1)
+	n1.WaitSQL("SELECT count(confirmed_flush_lsn) = 1 FROM pg_replication_slots")
+	n1.WaitSQL(cdcIsHeldIfPossible)
+	readSlot(t, n1)
+	postmaster := n1.PostmasterPID()
+
+	c.Partition(n1)
+	n1.SQL("SELECT pg_logical_emit_message(true, 'bulk', repeat('x', 9 << 20))")
+	c.Eventually("the client is cut off, and cannot come back", func() error {
+		conn, err := n1.ConnectWith(t.Context(), lab.Password, "replication=database")
+		if err == nil {
+			return errors.Join(errors.New("it can connect"), conn.Close(t.Context()))
+		} else if !strings.Contains(err.Error(), "rejects connection") || !strings.Contains(n1.ServerLog(), "due to administrator command") {
+			return err
+		}
+		return nil
+	})
+
+	c.Heal()
+	n1.WaitSQL("SELECT NOT active FROM pg_replication_slots WHERE slot_name = 'cdc'")
+	expect(t, "postmaster", n1.PostmasterPID(), postmaster)
+}
+
+// readSlot connects a client that never confirms anything.
+func readSlot(t *testing.T, n *lab.Node) {
+	t.Helper()
+	n.SQL("CREATE PUBLICATION nothing")
+	conn, err := n.ConnectWith(t.Context(), lab.Password, "replication=database")
+	must(t, err)
+	t.Cleanup(func() { conn.Conn().Close() })
+	conn.Exec(t.Context(), "START_REPLICATION SLOT cdc LOGICAL 0/0 (proto_version '1', publication_names 'nothing')")
+	n.WaitSQL("SELECT active FROM pg_replication_slots WHERE slot_name = 'cdc'")
 }
 
 func TestLostSlotIsReportedAndNeverMadeAnew(t *testing.T) {
@@ -99,12 +195,7 @@ func TestLostSlotIsReportedAndNeverMadeAnew(t *testing.T) {
 	waitCopies(c)
 
 	// A shutdown that waited for a client that never confirms would end as a crash.
-	n2.SQL("CREATE PUBLICATION nothing")
-	conn, err := n2.ConnectWith(t.Context(), lab.Password, "replication=database")
-	must(t, err)
-	defer conn.Conn().Close()
-	conn.Exec(t.Context(), "START_REPLICATION SLOT cdc LOGICAL 0/0 (proto_version '1', publication_names 'nothing')")
-	n2.WaitSQL("SELECT active FROM pg_replication_slots WHERE slot_name = 'cdc'")
+	readSlot(t, n2)
 	n2.SQL("CREATE UNLOGGED TABLE scratch AS SELECT 1")
 	n2.Pgha("restart", "--yes").Succeeds()
 	expect(t, "unlogged rows", n2.SQL("SELECT count(*) FROM scratch"), "1")

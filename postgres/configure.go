@@ -31,6 +31,7 @@ const (
 
 	versionParameter = "pgha.settings_version"
 	syncParameter    = "synchronous_standby_names"
+	awaitParameter   = "synchronized_standby_slots"
 
 	generated  = "# Written by pgha, which undoes any change to this file.\n"
 	blockBegin = "# BEGIN pgha: written by pgha, which undoes any change up to the END line\n"
@@ -50,14 +51,16 @@ type Config struct {
 	Version uint64
 	// SyncNames, if set, is synchronous_standby_names, whatever the operator says.
 	SyncNames *string
+	// Awaited are the standbys' slots that must have WAL before a logical slot's client gets it.
+	Awaited []string
 	// Floors raise limits to what a standby needs to start.
 	Floors facts.Limits
 	// Upstream is where a standby streams from, if its Host is set.
 	Upstream Source
 	// ReplayDelay, if set, holds a standby's replay back.
 	ReplayDelay time.Duration
-	// MembersOnly turns every other new connection away.
-	MembersOnly bool
+	// MembersOnly turns every other new connection away, and ReadOnly makes transactions so by default.
+	MembersOnly, ReadOnly bool
 }
 
 // StorePasswords writes the file that libpq reads the passwords from.
@@ -168,13 +171,16 @@ func (s *Server) parameters(c Config) map[string]string {
 	if c.ReplayDelay > 0 {
 		p["recovery_min_apply_delay"] = fmt.Sprint(c.ReplayDelay.Milliseconds(), "ms")
 	}
-	if c.MembersOnly { // for a login that was under way
+	if c.ReadOnly {
 		p["default_transaction_read_only"] = "on"
 	}
 	// This keeps the primary from removing catalog rows that a copy of such a slot still needs.
 	// A delayed standby has no copy, and would hold vacuum back for as long as its delay.
 	if c.Settings.HasLogicalSlots() && c.ReplayDelay == 0 {
 		p["hot_standby_feedback"] = "on"
+	}
+	if len(c.Awaited) > 0 && s.dataMajor() >= facts.HoldingMajor {
+		p[awaitParameter] = strings.TrimSuffix(strings.Join(c.Awaited, ",")+","+strings.TrimSpace(p[awaitParameter]), ",")
 	}
 	p[versionParameter] = strconv.FormatUint(c.Version, 10)
 	if c.SyncNames != nil {

@@ -23,6 +23,9 @@ const (
 	deepInterval = 2 * time.Second
 
 	sqlstateCannotConnectNow = "57P03"
+
+	// startPattern has no backslash, which standard_conforming_strings could take another way.
+	startPattern = `(?i)^ *START_REPLICATION +SLOT +[^ ]+ +LOGICAL +([0-9A-F]{1,8}/[0-9A-F]{1,8})`
 )
 
 const probeQuery = `
@@ -45,7 +48,10 @@ select json_build_object(
   'slots', (select json_agg(json_build_object('name', slot_name, 'active', active, 'restart', restart_lsn,
                                               'lost', wal_status = 'lost' or plugin is not null and to_jsonb(s) ->> 'conflicting' = 'true',
                                               'holds_rows', xmin is not null or catalog_xmin is not null,
-                                              'database', database, 'plugin', plugin, 'confirmed', confirmed_flush_lsn))
+                                              'database', database, 'plugin', plugin, 'confirmed', confirmed_flush_lsn,
+                                              'unheld', plugin is not null and to_jsonb(s) ->> 'failover' = 'false',
+                                              'asked', case when plugin is not null and active then
+                                                (select substring(query from '` + startPattern + `')::pg_lsn from pg_stat_get_activity(active_pid)) end))
             from pg_replication_slots s where not temporary and (plugin is null or confirmed_flush_lsn is not null)),
   'archives', current_setting('archive_mode') = 'on',
   'archive_fails', case when not r.recovering and current_setting('archive_mode') <> 'off' then

@@ -49,21 +49,21 @@ func (s *Server) connect(ctx context.Context, postmaster int) (*pgconn.PgConn, e
 	return s.connectAs(ctx, postmaster, agentRole, ownDatabase)
 }
 
-func (s *Server) connectAs(ctx context.Context, postmaster int, role, database string) (*pgconn.PgConn, error) {
+func (s *Server) connectAs(ctx context.Context, postmaster int, role, database string, more ...string) (*pgconn.PgConn, error) {
 	info := s.readPIDFile(postmaster)
 	if !info.ready {
 		return nil, errNotReady
 	} else if info.socketDir == "" {
 		return nil, errors.New("it has no Unix socket, and needs a restart with one")
 	}
-	return pgconn.Connect(ctx, conninfo(
+	return pgconn.Connect(ctx, conninfo(append(more,
 		"host", info.socketDir, "port", info.port, "user", role, "dbname", database,
 		"sslmode", "disable", "application_name", "pgha", "search_path", "pg_catalog",
 		// Whatever the operator has set, the agent neither waits, times out nor fills the log.
 		"synchronous_commit", "local", "statement_timeout", "0", "lock_timeout", "0", "idle_session_timeout", "0",
 		"default_transaction_isolation", "read committed", "default_transaction_read_only", "off", "jit", "off",
 		"log_statement", "none", "log_min_duration_statement", "-1", "log_duration", "off",
-	))
+	)...))
 }
 
 // knock has the postmaster fork a backend and answer, short of a login: that

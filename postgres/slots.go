@@ -7,11 +7,13 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/postgres/durable"
+	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/postgres/wal"
 )
 
@@ -31,7 +33,7 @@ func (s *Server) ChangeSlots(ctx context.Context, postmaster int, drop, create [
 			statement{"select pg_drop_replication_slot(slot_name)" + slotNamed, []string{name}})
 	}
 	for _, name := range create {
-		statements = append(statements, createSlot(config.Slot{Name: name}))
+		statements = append(statements, s.createSlot(config.Slot{Name: name}))
 	}
 	for name, to := range advance {
 		statements = append(statements, advanceSlot(name, to))
@@ -39,10 +41,14 @@ func (s *Server) ChangeSlots(ctx context.Context, postmaster int, drop, create [
 	return s.execute(ctx, postmaster, statements...)
 }
 
-func createSlot(slot config.Slot) statement {
+func (s *Server) createSlot(slot config.Slot) statement {
 	const unlessThere = " where not exists (select" + slotNamed + ")"
 	if slot.Logical() {
-		return statement{"select pg_create_logical_replication_slot($1, $2)" + unlessThere, []string{slot.Name, slot.Plugin}}
+		held := ""
+		if s.dataMajor() >= facts.HoldingMajor {
+			held = ", failover => true"
+		}
+		return statement{"select pg_create_logical_replication_slot($1, $2" + held + ")" + unlessThere, []string{slot.Name, slot.Plugin}}
 	}
 	return statement{"select pg_create_physical_replication_slot($1, true)" + unlessThere, []string{slot.Name}}
 }
@@ -56,12 +62,27 @@ func advanceSlot(name string, to wal.LSN) statement {
 
 // CreateSlot makes a slot of either kind. A logical one waits for the transactions that are open.
 func (s *Server) CreateSlot(ctx context.Context, postmaster int, slot config.Slot) error {
-	return s.executeIn(ctx, postmaster, cmp.Or(slot.Database, ownDatabase), createSlot(slot))
+	return s.executeIn(ctx, postmaster, cmp.Or(slot.Database, ownDatabase), s.createSlot(slot))
 }
 
 // AdvanceSlot moves a slot of either kind forward, unless it is in use.
 func (s *Server) AdvanceSlot(ctx context.Context, postmaster int, slot config.Slot, to wal.LSN) error {
 	return s.executeIn(ctx, postmaster, cmp.Or(slot.Database, ownDatabase), advanceSlot(slot.Name, to))
+}
+
+// HoldSlot has a logical slot's client wait for Config.Awaited. The client has to connect again.
+func (s *Server) HoldSlot(ctx context.Context, postmaster int, slot config.Slot) error {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	conn, err := s.connectAs(ctx, postmaster, agentRole, slot.Database, "replication", "database")
+	if err != nil {
+		return err
+	}
+	defer closeSession(conn)
+	if err := s.Disconnect(ctx, postmaster, nil, []string{slot.Name}); err != nil {
+		return err
+	}
+	return conn.Exec(ctx, `ALTER_REPLICATION_SLOT "`+strings.ReplaceAll(slot.Name, `"`, `""`)+`" (FAILOVER true)`).Close()
 }
 
 // DropIdleSlot fails on a slot that is in use.
@@ -136,22 +157,24 @@ func (s *Server) Evict(ctx context.Context, postmaster int) error {
 	})
 }
 
-// SkipWAL moves the primary's WAL beyond past, and then on by at least one segment.
-func (s *Server) SkipWAL(ctx context.Context, postmaster int, past wal.LSN) error {
+// SkipWAL moves the primary's WAL beyond past, and then on by at least one segment. It returns where that ends.
+func (s *Server) SkipWAL(ctx context.Context, postmaster int, past wal.LSN) (end wal.LSN, err error) {
 	conn, err := s.connect(ctx, postmaster)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	defer closeSession(conn)
 	// A switch does nothing in a segment that is still empty.
-	const skip = "select pg_logical_emit_message(false, 'pgha', ''), pg_switch_wal(), pg_current_wal_insert_lsn() > $1"
+	const skip = "select pg_logical_emit_message(false, 'pgha', ''), pg_switch_wal(), pg_current_wal_insert_lsn()"
 	for beyond := 0; beyond < 2; {
-		result := conn.ExecParams(ctx, skip, asBytes([]string{past.String()}), nil, nil, nil).Read()
+		result := conn.ExecParams(ctx, skip, nil, nil, nil, nil).Read()
 		if result.Err != nil {
-			return result.Err
-		} else if string(result.Rows[0][2]) == "t" {
+			return 0, result.Err
+		} else if err := end.UnmarshalText(result.Rows[0][2]); err != nil {
+			return 0, err
+		} else if end > past {
 			beyond++
 		}
 	}
-	return nil
+	return end, nil
 }

@@ -43,7 +43,7 @@ func TestGoldenCommandsAreReadWithoutLoss(t *testing.T) {
 	}
 	golden, err := os.ReadFile(goldenFile)
 	if *addGolden {
-		for _, command := range slices.Concat(life, operations, slotLife) {
+		for _, command := range slices.Concat(life, operations, slotLife, jumpLife) {
 			line, err := Encode(command, noon)
 			if must(err); !bytes.Contains(golden, line) {
 				golden = append(append(golden, line...), '\n')

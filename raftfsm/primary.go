@@ -61,6 +61,8 @@ type Serve struct {
 	Message string `json:"message"`
 	// Takeover is set if the role has come from another member.
 	Takeover *Takeover `json:"takeover,omitempty"`
+	// Jumped is set if it has moved its WAL on for the logical slots, to there.
+	Jumped wal.LSN `json:"jumped,omitempty"`
 }
 
 // Database identifies the data of an adopted primary.
@@ -117,6 +119,9 @@ func (s Serve) apply(c *change) error {
 		c.endTransfer(c.Name(s.From) + " became the primary")
 	}
 	c.count(s.From, s.Takeover)
+	if s.Jumped != 0 {
+		c.Slots = c.Slots.afterJump(c.Settings, s.Jumped)
+	}
 	c.Primary.History, c.Primary.Position, c.Primary.Reserved = s.History, s.Position, 0
 	c.Lock.Served, c.Lock.PassedOver, c.Lock.Handover = true, nil, Handover{}
 	if s.Message != "" {

@@ -62,7 +62,11 @@ func (m *member) act(o ha.Observation, plan ha.Plan) (exit bool) {
 		case ha.Evict:
 			m.keyedQuery(ha.JobEvict, a.Key, m.server.Evict)
 		case ha.SkipWAL:
-			m.keyedQuery(ha.JobSkipWAL, a.Key, func(ctx context.Context, postmaster int) error { return m.server.SkipWAL(ctx, postmaster, a.Past) })
+			m.keyedQuery(ha.JobSkipWAL, a.Key, func(ctx context.Context, postmaster int) error {
+				end, err := m.server.SkipWAL(ctx, postmaster, a.Past)
+				m.jobs.update(ha.JobSkipWAL, func(job *ha.Job) { job.LSN = end })
+				return err
+			})
 		case ha.MendArchive:
 			m.query(ha.JobArchive, func(ctx context.Context, postmaster int) error { return m.mendArchive(ctx, postmaster, o, a) })
 		case ha.Clone:

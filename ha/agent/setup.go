@@ -48,8 +48,8 @@ func (m *member) configure(o ha.Observation, wanted ha.Setup) (err error) {
 	}
 	next := postgres.Config{
 		Settings: o.State.Settings, Version: o.State.SettingsVersion,
-		Upstream: source(wanted), SyncNames: wanted.SyncNames, Floors: s.floors,
-		ReplayDelay: o.Self.Tags.ReplayDelay, MembersOnly: wanted.MembersOnly,
+		Upstream: source(wanted), SyncNames: wanted.SyncNames, Awaited: wanted.Awaited, Floors: s.floors,
+		ReplayDelay: o.Self.Tags.ReplayDelay, MembersOnly: wanted.MembersOnly, ReadOnly: wanted.ReadOnly,
 	}
 	if wanted.FallBack && s.lastGood != nil {
 		next.Settings.Parameters, next.Settings.HBA = s.lastGood.Parameters, s.lastGood.HBA

@@ -26,6 +26,9 @@ func (m *member) keepPermanentSlots(ctx context.Context, postmaster int, o ha.Ob
 	for _, name := range change.Copy {
 		attempt(name, m.server.CopySlot(ctx, source(ha.Setup{Upstream: change.From}), name))
 	}
+	for _, slot := range change.Hold {
+		attempt(slot.Name, m.server.HoldSlot(ctx, postmaster, slot))
+	}
 	for _, slot := range change.Create {
 		attempt(slot.Name, m.server.CreateSlot(ctx, postmaster, slot))
 	}

@@ -141,6 +141,9 @@ type Standby struct {
 	Flushed   wal.LSN `json:"flushed"`
 }
 
+// HoldingMajor is the first version that can hold a logical slot's client back for the standbys.
+const HoldingMajor = 17
+
 // Slot is a replication slot that outlives its session.
 type Slot struct {
 	Name    string  `json:"name"`
@@ -154,4 +157,8 @@ type Slot struct {
 	Database  string  `json:"database"`
 	Plugin    string  `json:"plugin"`
 	Confirmed wal.LSN `json:"confirmed"`
+	// Asked is where the client that streams from it has asked to begin, if one does.
+	Asked *wal.LSN `json:"asked"`
+	// Unheld means that the server could hold its client back for the standbys, and does not.
+	Unheld bool `json:"unheld"`
 }
