@@ -62,15 +62,11 @@ func (s *Server) tryStart(ctx context.Context, dir string) (lines []string, unit
 		lines, err = run("-C", "shared_memory_size")
 		return lines, 1 << 20, err
 	}
-	// Before 15 only a real start loads the libraries. With nowhere to listen, that
-	// ends soon after. It must not compete with the running server for memory.
-	if err := os.Mkdir(filepath.Join(dir, "pg_notify"), 0o700); err != nil {
-		return nil, 0, err
-	}
-	lines, err = run("--listen_addresses=", "--unix_socket_directories=", "--shared_buffers=1MB", "--huge_pages=off",
-		"--dynamic_shared_memory_type=posix", "--min_dynamic_shared_memory=0",
-		"--logging_collector=off", "--log_destination=stderr", "--log_min_messages=warning", "--lc_messages=C")
-	if !strings.Contains(lastWords(lines), "no socket created") {
+	// Before 15 only a real start loads the libraries. Asked for shared memory of a kind
+	// that cannot be had, it ends just after, with none taken. 14.0 ends at a missing folder.
+	lines, err = run("--huge_pages=on", "--shared_memory_type=sysv", "--listen_addresses=", "--unix_socket_directories=",
+		"--log_destination=stderr", "--log_min_messages=warning", "--lc_messages=C")
+	if why := lastWords(lines); !strings.Contains(why, "huge pages not supported") && !strings.Contains(why, `"pg_notify"`) {
 		return lines, 0, cmp.Or(err, errors.New("it ended without a word"))
 	}
 	lines, err = run("-C", "shared_buffers")
