@@ -91,7 +91,10 @@ type pace struct {
 
 // heldBack is true if PostgreSQL keeps the clients behind the synchronous standbys.
 func (d *decision) heldBack() bool {
-	return d.State.Synchronous() && d.State.Cluster.Major >= facts.HoldingMajor
+	return d.State.Synchronous() && d.State.Cluster.Major >= facts.HoldingMajor && !slices.ContainsFunc(d.State.Settings.Slots, func(wanted config.Slot) bool {
+		slot, _ := d.sound(wanted)
+		return slot.Unheld
+	})
 }
 
 // margin is what the last primary may have sent beyond the last position heard.
@@ -120,13 +123,13 @@ func (d *decision) notePace() {
 
 // checkReturn looks where a client goes on when it first comes back after a jump.
 func (d *decision) checkReturn(wanted config.Slot) {
-	slot, _ := d.sound(wanted)
+	slot, sound := d.sound(wanted)
 	switch jumped, awaited := d.State.Slots.Jumped[wanted.Name]; {
 	case !awaited:
 	case slot.Asked != nil:
 		d.propose(raftfsm.ResumeSlot{Name: wanted.Name, Jumped: jumped, Asked: *slot.Asked})
-	case jumped < slot.Confirmed && slot.Confirmed <= d.Data.Position.LSN && !slot.Active:
-		// It has read on unseen, as through SQL, so what it asks for next proves nothing.
+	case !sound, slot.Active && d.waited("asked "+slot.Name, d.ttl()), !slot.Active && jumped < slot.Confirmed && slot.Confirmed <= d.Data.Position.LSN:
+		// It must begin afresh, or reads on unseen, as through SQL. What it asks for next proves nothing.
 		d.propose(raftfsm.ResumeSlot{Name: wanted.Name, Jumped: jumped})
 	}
 	if slices.Contains(d.State.Slots.Missed, wanted.Name) {

@@ -100,7 +100,12 @@ func TestSlotClientsStayWithinReach(t *testing.T) {
 			s.commit()
 			s.check("it warns", len(s.plan.Report.Warnings) == 1)
 		}, "", nil},
-		{"one that has read on through SQL is not", "n1", func(s *scene) {
+		{"one that does not show what it asked for is not awaited for ever", "n1", func(s *scene) {
+			returned(s)
+			s.pass(ttl)
+		}, "", does("propose ResumeSlot")},
+		{"nor is that of a lost slot, whose successor will ask for more", "n1", func(s *scene) { returned(s).Lost = true }, "", does("propose ResumeSlot")},
+		{"one that has read on through SQL is not reported", "n1", func(s *scene) {
 			slot := returned(s)
 			slot.Active, slot.Confirmed = false, tip
 			s.decide()

@@ -95,6 +95,11 @@ func TestSubscriberMissesNoChangeAcrossASwitchoverAndAFailover(t *testing.T) {
 	// The subscriber gets far ahead of the standbys, unless PostgreSQL can hold it back.
 	held := n2.SQL("SELECT current_setting('server_version_num')::int >= 170000") == "t"
 	n2.WaitSQL(cdcIsHeldIfPossible)
+	if held { // the operator's list must not replace pgha's
+		n2.SQL("ALTER SYSTEM SET synchronized_standby_slots = ''")
+		n2.WaitSQL("SELECT count(*) = 1 AND bool_and(setting <> '') FROM pg_file_settings WHERE name = 'synchronized_standby_slots'")
+		n2.Pgha("reload").Succeeds()
+	}
 	s.runAhead(n2, 4)
 	if held {
 		n2.WaitSQL("SELECT count(*) = 1 FROM pg_stat_activity WHERE wait_event = 'WaitForStandbyConfirmation'")

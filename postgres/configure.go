@@ -51,7 +51,7 @@ type Config struct {
 	Version uint64
 	// SyncNames, if set, is synchronous_standby_names, whatever the operator says.
 	SyncNames *string
-	// Awaited are the standbys' slots that must have WAL before a logical slot's client gets it.
+	// Awaited are the standbys' slots that must have WAL before a logical slot's client gets it, whatever the operator says.
 	Awaited []string
 	// Floors raise limits to what a standby needs to start.
 	Floors facts.Limits
@@ -87,7 +87,7 @@ func (s *Server) Configure(c Config) (changed bool, err error) {
 		{s.confPath(defaultsFile), func(string) string { return render(defaults(volume)) }},
 		{s.confPath(managedFile), func(string) string { return render(s.parameters(c)) }},
 		{s.confPath(mainFile), func(old string) string { return withIncludes(s.withoutPatronis(old, c.SyncNames != nil)) }},
-		{s.path(autoFile), func(old string) string { return withoutManaged(old, c.SyncNames != nil) }},
+		{s.path(autoFile), func(old string) string { return withoutManaged(old, c) }},
 	} {
 		wrote, err := rewrite(file.path, file.edit)
 		if changed = changed || wrote; err != nil {
@@ -180,7 +180,7 @@ func (s *Server) parameters(c Config) map[string]string {
 		p["hot_standby_feedback"] = "on"
 	}
 	if len(c.Awaited) > 0 && s.dataMajor() >= facts.HoldingMajor {
-		p[awaitParameter] = strings.TrimSuffix(strings.Join(c.Awaited, ",")+","+strings.TrimSpace(p[awaitParameter]), ",")
+		p[awaitParameter] = strings.Join(c.Awaited, ",")
 	}
 	p[versionParameter] = strconv.FormatUint(c.Version, 10)
 	if c.SyncNames != nil {
@@ -244,8 +244,10 @@ func withIncludes(conf string) string {
 
 // withoutManaged comments out what ALTER SYSTEM, which wins over every other
 // file, has set of pgha's own parameters.
-func withoutManaged(conf string, synchronous bool) string {
-	return commentOut(conf, func(name string) bool { return config.Managed(name) || synchronous && name == syncParameter })
+func withoutManaged(conf string, c Config) string {
+	return commentOut(conf, func(name string) bool {
+		return config.Managed(name) || c.SyncNames != nil && name == syncParameter || len(c.Awaited) > 0 && name == awaitParameter
+	})
 }
 
 func commentOut(conf string, matches func(name string) bool) string {

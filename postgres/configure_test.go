@@ -62,7 +62,11 @@ func TestEdits(t *testing.T) {
 	)
 	ours := func(conf string) string { return withBlock(conf, []string{"ours"}) }
 	managed := func(synchronous bool) func(string) string {
-		return func(conf string) string { return withoutManaged(conf, synchronous) }
+		var c Config
+		if synchronous {
+			c.SyncNames = new("")
+		}
+		return func(conf string) string { return withoutManaged(conf, c) }
 	}
 	const syncList = "synchronous_standby_names\t= '*'\n"
 	for name, test := range map[string]struct {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -20,6 +21,9 @@ import (
 const (
 	slotDir   = "pg_replslot"
 	slotNamed = " from pg_replication_slots where slot_name = $1"
+
+	// holdPatience lets a probe see a client that has only just connected.
+	holdPatience = 2 * time.Second
 )
 
 // ChangeSlots drops, then creates, then advances physical replication slots.
@@ -70,7 +74,7 @@ func (s *Server) AdvanceSlot(ctx context.Context, postmaster int, slot config.Sl
 	return s.executeIn(ctx, postmaster, cmp.Or(slot.Database, ownDatabase), advanceSlot(slot.Name, to))
 }
 
-// HoldSlot has a logical slot's client wait for Config.Awaited. The client has to connect again.
+// HoldSlot has a logical slot's client wait for Config.Awaited. One that is connected has to connect again.
 func (s *Server) HoldSlot(ctx context.Context, postmaster int, slot config.Slot) error {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
@@ -79,9 +83,13 @@ func (s *Server) HoldSlot(ctx context.Context, postmaster int, slot config.Slot)
 		return err
 	}
 	defer closeSession(conn)
-	if err := s.Disconnect(ctx, postmaster, nil, []string{slot.Name}); err != nil {
-		return err
-	}
+	own := conn.PID()
+	// The command waits for the slot, and so gets it before a client that comes straight back.
+	defer time.AfterFunc(holdPatience, func() {
+		_ = s.execute(ctx, postmaster, statement{
+			"select pg_terminate_backend(active_pid)" + slotNamed + " and active_pid <> $2", []string{slot.Name, fmt.Sprint(own)},
+		}) // or the command times out
+	}).Stop()
 	return conn.Exec(ctx, `ALTER_REPLICATION_SLOT "`+strings.ReplaceAll(slot.Name, `"`, `""`)+`" (FAILOVER true)`).Close()
 }
 
