@@ -40,12 +40,7 @@ func TestSlotClientsStayWithinReach(t *testing.T) {
 			s.Now, s.Heard.Position.LSN = s.Now.Add(beat), s.Heard.Position.LSN+more
 		}
 		s.decide()
-		s.primaryDies()
-		s.wins()
-		s.commit()
-		s.becomePrimary()
-		s.Data.Position = at(2, tip)
-		s.decide()
+		s.takesOver()
 		return s.plan.Actions[0].(SkipWAL).Past - s.Heard.Position.LSN
 	}
 	returned := func(s *scene) *facts.Slot {

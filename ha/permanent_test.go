@@ -84,12 +84,7 @@ func TestPermanentSlots(t *testing.T) {
 		{"the jump after a failover leaves room, and tells if that cuts it short", "n2", func(s *scene) {
 			made(s)
 			s.Heard.Position, s.Server.SlotCap, s.Data.Free = at(1, tip+1000), 400, 1<<30
-			s.primaryDies()
-			s.wins()
-			s.commit()
-			s.becomePrimary()
-			s.Data.Position = at(2, tip)
-			s.decide()
+			s.takesOver()
 			s.check("it goes a quarter of the cap", s.plan.Actions[1].(SkipWAL).Past == tip+100)
 			s.check("it tells", s.plan.Actions[0].(Note).Kind == "slot")
 		}, "", does("skipwal")},

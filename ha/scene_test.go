@@ -163,6 +163,17 @@ func (s *scene) wins() {
 	s.decide()
 }
 
+// takesOver has n1 die, and this member's server promoted in its place.
+func (s *scene) takesOver() {
+	s.t.Helper()
+	s.primaryDies()
+	s.wins()
+	s.commit()
+	s.becomePrimary()
+	s.Data.Position = at(2, tip)
+	s.decide()
+}
+
 // n2Serves has n2 serve timeline 2, which began at tip.
 func (s *scene) n2Serves() {
 	s.State.Lock.Holder, s.State.Lock.Epoch = "n2", 2
