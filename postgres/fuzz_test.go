@@ -73,7 +73,9 @@ func FuzzEdits(f *testing.F) {
 	f.Fuzz(func(t *testing.T, conf, rule string) {
 		edits := map[string]func(string) string{
 			"includes": withIncludes,
-			"managed":  func(conf string) string { return withoutManaged(conf, Config{SyncNames: new(""), Awaited: []string{"a"}}) },
+			"managed": func(conf string) string {
+				return withoutManaged(conf, Config{SyncNames: new(""), Awaited: []string{"a"}})
+			},
 		}
 		// What lies between pgha's two marks is pgha's to replace.
 		if settings, err := config.DefaultSettings().Set("postgresql.pg_hba", rule); err == nil && !strings.Contains(conf, strings.TrimSpace(blockEnd)) {
