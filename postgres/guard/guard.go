@@ -13,6 +13,9 @@ import (
 	"github.com/pgha/pgha/postgres/spawn"
 )
 
+// kill is a variable so that a test can see the order of the signals.
+var kill = unix.Kill
+
 // guard is the state of the guard process. One goroutine owns it.
 type guard struct {
 	Status
@@ -186,7 +189,7 @@ func (g *guard) signalPostmaster(signal unix.Signal) {
 	case g.Adopted:
 		_ = unix.PidfdSendSignal(g.pidfd, signal, nil, 0)
 	default:
-		_ = unix.Kill(g.Postmaster, signal)
+		_ = kill(g.Postmaster, signal)
 	}
 }
 
@@ -195,15 +198,24 @@ func (g *guard) signalPostmaster(signal unix.Signal) {
 func (g *guard) sweep() {
 	if g.killAt == 0 {
 		g.killAt = Now() + killAfter
-		g.signalAll(unix.SIGQUIT)
+		g.signalPostmaster(unix.SIGQUIT)
+		g.signalOthers(unix.SIGQUIT)
 	}
 }
 
-func (g *guard) signalAll(signal unix.Signal) {
-	g.signalPostmaster(signal)
+func (g *guard) signalOthers(signal unix.Signal) {
 	for _, p := range serverProcesses(g.dataDir, os.Getpid()) {
-		_ = unix.Kill(p.pid, signal)
+		if p.pid != g.Postmaster {
+			_ = kill(p.pid, signal)
+		}
 	}
+}
+
+// killAll leaves the postmaster for last. Should the kernel timer end a slow
+// guard midway, the postmaster is still there to kill a child that does not obey.
+func (g *guard) killAll() {
+	g.signalOthers(unix.SIGKILL)
+	g.signalPostmaster(unix.SIGKILL)
 }
 
 // advance does what is due: the fence, reaping, and the end of a sweep.
@@ -219,7 +231,7 @@ func (g *guard) advance() {
 	}
 	children := g.reap()
 	if g.killAt != 0 && Now() >= g.killAt {
-		g.signalAll(unix.SIGKILL)
+		g.killAll()
 		g.killed = true
 		g.tendWatchdog()
 	}
