@@ -61,14 +61,9 @@ func (a *agent) apply(ctx context.Context, seeds []string, progress func(string)
 	}
 	var seed string
 	var state *raftfsm.State
-	giveUp := time.Now().Add(seedGrace)
-	err := poll(ctx, func() (found bool, err error) {
-		if seed, state, err = a.describeAny(ctx, seeds); err == nil || errors.Is(err, transport.ErrWrongSecret) || time.Now().After(giveUp) {
-			return true, err
-		}
-		progress("waiting for a member to answer")
-		time.Sleep(200 * time.Millisecond)
-		return false, nil
+	err := awaitSeed(ctx, progress, func() (found bool, err error) {
+		seed, state, err = a.describeAny(ctx, seeds)
+		return err == nil, err
 	})
 	if err != nil {
 		return fmt.Errorf("cannot join: %w", err)
@@ -106,6 +101,19 @@ func (a *agent) apply(ctx context.Context, seeds []string, progress func(string)
 	}
 	a.record.damage.Store(nil)
 	return store.Join(a.path(raftDir), self.ID, state)
+}
+
+// awaitSeed repeats call for up to seedGrace, until it has found a member, and returns its last error.
+func awaitSeed(ctx context.Context, progress func(string), call func() (found bool, err error)) error {
+	giveUp := time.Now().Add(seedGrace)
+	return poll(ctx, func() (bool, error) {
+		if found, err := call(); found || errors.Is(err, transport.ErrWrongSecret) || time.Now().After(giveUp) {
+			return true, err
+		}
+		progress("waiting for a member to answer")
+		time.Sleep(200 * time.Millisecond)
+		return false, nil
+	})
 }
 
 func (a *agent) renew() error {

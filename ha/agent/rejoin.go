@@ -2,15 +2,12 @@ package agent
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/pgha/pgha/raftfsm"
 	"github.com/pgha/pgha/raftfsm/store"
-	"github.com/pgha/pgha/transport"
 )
 
 // rejoin is `pgha join` on a member. It stays one, unless its cluster turns out to be replaced.
@@ -61,16 +58,10 @@ func (m *member) rejoin(ctx context.Context, order Order, progress func(string))
 
 // meetNamed gives members that are still starting time to answer, unless another has or none is needed.
 func (m *member) meetNamed(ctx context.Context, addresses []string, progress func(string)) (met map[string]card, failures error) {
-	giveUp := time.Now().Add(seedGrace)
-	_ = poll(ctx, func() (bool, error) {
+	known := func(address string) bool { return met[address].Cluster != "" || len(met[address].Replaced) > 0 }
+	_ = awaitSeed(ctx, progress, func() (bool, error) {
 		met, failures = m.meetAll(ctx, addresses, m.card())
-		known := func(address string) bool { return met[address].Cluster != "" || len(met[address].Replaced) > 0 }
-		if slices.ContainsFunc(addresses, known) || hasQuorum(m.view()) == nil || errors.Is(failures, transport.ErrWrongSecret) || time.Now().After(giveUp) {
-			return true, nil
-		}
-		progress("waiting for a member to answer")
-		time.Sleep(200 * time.Millisecond)
-		return false, nil
+		return slices.ContainsFunc(addresses, known) || hasQuorum(m.view()) == nil, failures
 	})
 	return met, failures
 }
