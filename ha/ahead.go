@@ -9,13 +9,12 @@ import (
 	"github.com/pgha/pgha/ha/lease"
 	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/postgres/wal"
-	"github.com/pgha/pgha/raftfsm"
 )
 
 // How far a logical slot's client can get ahead of the next primary. Where
 // PostgreSQL can, it holds the client back for the synchronous standbys. Elsewhere
 // the jump has to cover it: a primary that is no longer heard soon stops sending, and
-// its successor allows for what it wrote until then. A client that was further is reported.
+// its successor allows for what it wrote until then.
 
 const (
 	// unheardBeats is how many beats' time a primary sends on without an ack, and
@@ -72,7 +71,7 @@ func (d *decision) reinInSlotClients() {
 	d.plan.Setup.MembersOnly = true // they come straight back, and pg_hba.conf cannot tell them from others
 	var busy []string
 	for _, wanted := range d.State.Settings.Slots {
-		if slot, _ := d.sound(wanted); wanted.Logical() && slot.Active {
+		if slot, _ := d.sound(wanted); wanted.Logical() && slot.Active && !slot.Occupied {
 			busy = append(busy, slot.Name)
 		}
 	}
@@ -119,20 +118,4 @@ func (d *decision) notePace() {
 	beats := max(1, heard.At.Sub(p.last.At)/max(lease.Interval(d.ttl()), time.Millisecond))
 	p.recent = max(p.recent, wal.LSN(p.last.Position.LSN.Behind(heard.Position.LSN)/int64(beats)))
 	p.last = heard
-}
-
-// checkReturn looks where a client goes on when it first comes back after a jump.
-func (d *decision) checkReturn(wanted config.Slot) {
-	slot, sound := d.sound(wanted)
-	switch jumped, awaited := d.State.Slots.Jumped[wanted.Name]; {
-	case !awaited:
-	case slot.Asked != nil:
-		d.propose(raftfsm.ResumeSlot{Name: wanted.Name, Jumped: jumped, Asked: *slot.Asked})
-	case !sound, slot.Active && d.waited("asked "+slot.Name, d.ttl()), !slot.Active && jumped < slot.Confirmed && slot.Confirmed <= d.Data.Position.LSN:
-		// It must begin afresh, or reads on unseen, as through SQL. What it asks for next proves nothing.
-		d.propose(raftfsm.ResumeSlot{Name: wanted.Name, Jumped: jumped})
-	}
-	if slices.Contains(d.State.Slots.Missed, wanted.Name) {
-		d.warn("the client of the slot %s has missed changes, as it was too far ahead at a failover: set it up again, then unset slots.%[1]s and set it anew", wanted.Name)
-	}
 }

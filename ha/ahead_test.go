@@ -11,19 +11,21 @@ import (
 	"github.com/pgha/pgha/raftfsm"
 )
 
+// listCDC gives the member a permanent logical slot, which is in use on n1.
+func listCDC(s *scene) *facts.Slot {
+	s.State.Settings.Slots, s.State.Slots.Made = []config.Slot{{Name: "cdc", Database: "shop", Plugin: "pgoutput"}}, []string{"cdc"}
+	s.Server.Slots = append(s.Server.Slots, facts.Slot{Name: "cdc", Database: "shop", Plugin: "pgoutput", Active: s.Self.ID == "n1"})
+	return &s.Server.Slots[len(s.Server.Slots)-1]
+}
+
 func TestSlotClientsStayWithinReach(t *testing.T) {
 	beat := lease.Interval(ttl)
-	read := func(s *scene) *facts.Slot {
-		s.State.Settings.Slots, s.State.Slots.Made = []config.Slot{{Name: "cdc", Database: "shop", Plugin: "pgoutput"}}, []string{"cdc"}
-		s.Server.Slots = append(s.Server.Slots, facts.Slot{Name: "cdc", Database: "shop", Plugin: "pgoutput", Active: s.Self.ID == "n1"})
-		return &s.Server.Slots[len(s.Server.Slots)-1]
-	}
 	synchronous := func(s *scene) {
 		s.State.Settings.SynchronousMode, s.State.Sync.Rule = config.SyncOn, raftfsm.Rule{Standbys: []string{"n2"}, Count: 1}
 		s.decide()
 	}
 	unheard := func(s *scene, written wal.LSN) {
-		read(s)
+		listCDC(s)
 		s.pass(beat)
 		s.silent["acks"] = true
 		s.Data.Position.LSN += written
@@ -33,7 +35,7 @@ func TestSlotClientsStayWithinReach(t *testing.T) {
 	}
 	// jumpAfter has the primary write so much in each beat's time, and die.
 	jumpAfter := func(s *scene, written ...wal.LSN) (margin wal.LSN) {
-		read(s)
+		listCDC(s)
 		s.Heard.Position, s.Data.Free, s.State.Settings.MaximumLagOnFailover = at(1, tip), 1<<40, 1<<30
 		for _, more := range written {
 			s.decide()
@@ -43,13 +45,9 @@ func TestSlotClientsStayWithinReach(t *testing.T) {
 		s.takesOver()
 		return s.plan.Actions[0].(SkipWAL).Past - s.Heard.Position.LSN
 	}
-	returned := func(s *scene) *facts.Slot {
-		s.State.Slots.Jumped = map[string]wal.LSN{"cdc": tip - 10}
-		return read(s)
-	}
 	play(t, []scenario{
 		{"they wait for the synchronous standbys", "n1", func(s *scene) {
-			slot := read(s)
+			slot := listCDC(s)
 			slot.Unheld = true
 			s.decide()
 			s.expect("holds the lease")
@@ -88,24 +86,5 @@ func TestSlotClientsStayWithinReach(t *testing.T) {
 			synchronous(s)
 			s.check("there is no margin", jumpAfter(s, 20<<20) == 0)
 		}, "", does("skipwal")},
-		{"a client that is not back yet is awaited", "n1", func(s *scene) { returned(s).Active = false }, "", nil},
-		{"one that asks for too much is reported", "n1", func(s *scene) {
-			returned(s).Asked = new(tip - 9)
-			s.decide()
-			s.commit()
-			s.check("it warns", len(s.plan.Report.Warnings) == 1)
-		}, "", nil},
-		{"one that does not show what it asked for is not awaited for ever", "n1", func(s *scene) {
-			returned(s)
-			s.pass(ttl)
-		}, "", does("propose ResumeSlot")},
-		{"nor is that of a lost slot, whose successor will ask for more", "n1", func(s *scene) { returned(s).Lost = true }, "", does("propose ResumeSlot")},
-		{"one that has read on through SQL is not reported", "n1", func(s *scene) {
-			slot := returned(s)
-			slot.Active, slot.Confirmed = false, tip
-			s.decide()
-			s.commit()
-			s.check("it is silent", len(s.plan.Report.Warnings) == 0)
-		}, "", nil},
 	})
 }

@@ -35,6 +35,8 @@ type Memory struct {
 	cascade     cascade
 	renewal     renewal
 	pace        pace
+	// admitted is the run of the server whose closed slots no longer keep clients waiting.
+	admitted int
 	// ownLag is as of the probe at lagAt.
 	ownLag int64
 	lagAt  lease.Instant

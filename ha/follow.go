@@ -61,7 +61,8 @@ func (d *decision) follow() {
 
 // setupFor takes the zero Node for a server that streams from nobody.
 func (d *decision) setupFor(upstream raftfsm.Node) *Setup {
-	setup := &Setup{Upstream: upstream, FallBack: d.runs.fallback != 0, MembersOnly: d.skipsWAL(), ReadOnly: d.skipsWAL(), Awaited: d.awaitedSlots()}
+	setup := &Setup{Upstream: upstream, FallBack: d.runs.fallback != 0, Awaited: d.awaitedSlots()}
+	setup.MembersOnly, setup.ReadOnly = d.skipsWAL() || d.closesSlots(), d.skipsWAL()
 	if upstream.ID != "" && d.State.Settings.UseSlots {
 		setup.Slot = slotName(d.Self)
 	}

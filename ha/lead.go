@@ -155,12 +155,12 @@ func (d *decision) serve() {
 		return
 	case position.Timeline < p.Reserved:
 		return // the data directory has not been read since the promotion
-	case d.skipWAL():
+	case d.skipWAL() || d.occupySlots():
 		return
 	case !d.State.Lock.Served || p.Reserved != 0 || p.History.Current() != position.Timeline || d.State.Transfer.Candidate == d.Self.ID:
 		kind, message := d.tellTakeover()
 		d.propose(raftfsm.Serve{
-			Expect: d.expect(), History: d.Data.History, Position: position, Kind: kind, Message: message, Takeover: d.countTakeover(kind), Jumped: d.jumpedTo(),
+			Expect: d.expect(), History: d.Data.History, Position: position, Kind: kind, Message: message, Takeover: d.countTakeover(kind),
 		})
 		return
 	}

@@ -147,6 +147,7 @@ const (
 	JobPermanent  JobKind = "permanent slots"
 	JobEvict      JobKind = "evict"
 	JobSkipWAL    JobKind = "skip WAL"
+	JobOccupy     JobKind = "occupy"
 	JobArchive    JobKind = "archive"
 	JobPropose    JobKind = "propose"
 	JobVoters     JobKind = "voters"
@@ -158,7 +159,7 @@ type Job struct {
 	Progress     string
 	Began, Ended lease.Instant
 	Err          string
-	// Key is that of the action, if it has one, and LSN is where a Barrier or a SkipWAL ended.
+	// Key is that of the action, if it has one, and LSN is where a Barrier ended, or where writes begin after a SkipWAL.
 	Key string
 	LSN wal.LSN
 }

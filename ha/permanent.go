@@ -75,6 +75,7 @@ func (d *decision) keepPermanentSlots() {
 			d.judgeOtherSlot(slot, &change)
 		}
 	}
+	d.warnOfHiddenCommands()
 	if len(change.Drop)+len(change.Create)+len(change.Copy)+len(change.Hold)+len(change.Advance) == 0 {
 		return
 	}
@@ -90,10 +91,10 @@ func (d *decision) keepPermanentSlots() {
 func (d *decision) keepOriginal(wanted config.Slot, change *PermanentSlots) {
 	_, exists := d.slot(wanted.Name)
 	slot, sound := d.sound(wanted)
-	made := slices.Contains(d.State.Slots.Made, wanted.Name)
+	made, streamed := slices.Contains(d.State.Slots.Made, wanted.Name), slot.Streaming && wanted.Logical()
 	switch {
-	case sound && !made:
-		d.propose(raftfsm.NoteSlot{Name: wanted.Name})
+	case sound && (!made || streamed && !slices.Contains(d.State.Slots.Streamed, wanted.Name)):
+		d.propose(raftfsm.NoteSlot{Name: wanted.Name, Streamed: streamed})
 	case sound && !slot.Active && d.leftByPatroni(slot):
 		d.warn("the slot %s is named after a member that does not use it, and holds WAL back: run `pgha config unset slots.%[1]s`", slot.Name)
 	// That ends the client's connection, which checkReturn must have seen first.

@@ -101,6 +101,12 @@ type (
 		Key  string
 		Past wal.LSN
 	}
+	// Occupy keeps the clients of some logical slots out, and lets those of the Vacate ones in again. Its Job then has the Key.
+	Occupy struct {
+		Key    string
+		Slots  []config.Slot
+		Vacate []string
+	}
 	// MendArchive queues the WAL since From that the archive lacks, and then drops the Slot that held it.
 	MendArchive struct {
 		Slot string
@@ -151,6 +157,7 @@ func (Slots) action()          {}
 func (PermanentSlots) action() {}
 func (Evict) action()          {}
 func (SkipWAL) action()        {}
+func (Occupy) action()         {}
 func (MendArchive) action()    {}
 func (Propose) action()        {}
 func (AddPeer) action()        {}

@@ -5,13 +5,14 @@ import (
 	"time"
 
 	"github.com/pgha/pgha/postgres/wal"
+	"github.com/pgha/pgha/raftfsm"
 )
 
 // A logical slot's client may have been sent commits that the new primary never
 // got. It asks to go on after them, and would miss whatever is written at the
 // same positions. So after a failover, the primary jumps ahead in its WAL before
 // any client can write: new ones are turned away, and the standby's are ended.
-// ahead.go keeps such a client within that jump.
+// ahead.go keeps such a client within that jump, and closed.go stops one that is beyond it.
 
 // roomToSkip bounds the jump: clients wait for it, it fills the disks, and every slot holds it.
 func (d *decision) roomToSkip() wal.LSN {
@@ -22,11 +23,11 @@ func (d *decision) roomToSkip() wal.LSN {
 	return wal.LSN(room)
 }
 
-// skipsWAL is true from before such a promotion until the jump.
+// skipsWAL is true from before such a promotion until the jump is on record.
 func (d *decision) skipsWAL() bool {
 	p := d.State.Primary
 	promoting := !d.Server.Primary && d.Data.Standby || p.ID == d.Self.ID && p.Reserved != 0
-	return d.State.Settings.HasLogicalSlots() && d.holding() && !d.takeover.planned && promoting && !d.didForPromotion(JobSkipWAL)
+	return d.State.Settings.HasLogicalSlots() && d.holding() && !d.takeover.planned && promoting && (p.ID != d.Self.ID || !p.Jumped)
 }
 
 func (d *decision) promotionKey() string {
@@ -49,20 +50,16 @@ func (d *decision) evictsClients() bool {
 	return true
 }
 
-// jumpedTo is where the jump for this promotion ended, if there was one.
-func (d *decision) jumpedTo() wal.LSN {
-	if !d.didForPromotion(JobSkipWAL) {
-		return 0
-	}
-	return d.Jobs[JobSkipWAL].LSN
-}
-
 // skipWAL reports whether the promoted server has yet to jump.
 func (d *decision) skipWAL() bool {
 	if !d.skipsWAL() {
 		return false
 	}
 	d.plan.Eager = true
+	if d.didForPromotion(JobSkipWAL) {
+		d.propose(raftfsm.NoteJump{Timeline: d.State.Primary.Reserved, To: d.Jobs[JobSkipWAL].LSN, Close: d.slotsToClose()})
+		return true
+	}
 	if err := d.Jobs[JobSkipWAL].Err; err != "" {
 		d.warn("%s turns clients away until it can move its WAL on, for the logical slots: %s", d.Self.Name, err)
 	}

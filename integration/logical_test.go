@@ -3,7 +3,9 @@ package integration
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/pgha/pgha/integration/internal/lab"
@@ -13,6 +15,7 @@ const (
 	cdcIsThere = "SELECT count(*) = 1 FROM pg_replication_slots WHERE slot_name = 'cdc'"
 	// The column is there from PostgreSQL 17 on.
 	cdcIsHeldIfPossible = "SELECT coalesce(to_jsonb(s) ->> 'failover', 'true') = 'true' FROM pg_replication_slots s WHERE slot_name = 'cdc'"
+	canHoldBack         = "SELECT current_setting('server_version_num')::int >= 170000"
 	aheadRows           = "SELECT count(*) = 4000 FROM lab_load WHERE id < 0"
 )
 
@@ -82,7 +85,7 @@ func (s subscription) runAhead(primary *lab.Node, segments int) {
 
 func TestSubscriberMissesNoChangeAcrossASwitchoverAndAFailover(t *testing.T) {
 	t.Parallel()
-	s := subscribe(t, lab.Table{"synchronous_mode": true, "synchronous_mode_strict": true}, lab.Table{})
+	s := subscribe(t, lab.Table{"synchronous_mode": true, "synchronous_mode_strict": true}, lab.Table{"logging_collector": "on", "log_destination": "csvlog"})
 	n1, n2, n3 := trio(s.Cluster)
 	confirmed := n1.SQL("SELECT pg_current_wal_lsn()")
 	n2.WaitSQL("SELECT confirmed_flush_lsn > '" + confirmed + "' FROM pg_replication_slots WHERE slot_name = 'cdc'")
@@ -93,7 +96,7 @@ func TestSubscriberMissesNoChangeAcrossASwitchoverAndAFailover(t *testing.T) {
 	waitCopies(s.Cluster)
 
 	// The subscriber gets far ahead of the standbys, unless PostgreSQL can hold it back.
-	held := n2.SQL("SELECT current_setting('server_version_num')::int >= 170000") == "t"
+	held := n2.SQL(canHoldBack) == "t"
 	n2.WaitSQL(cdcIsHeldIfPossible)
 	if held { // the operator's list must not replace pgha's
 		n2.SQL("ALTER SYSTEM SET synchronized_standby_slots = ''")
@@ -116,16 +119,78 @@ func TestSubscriberMissesNoChangeAcrossASwitchoverAndAFailover(t *testing.T) {
 	waitCopies(s.Cluster)
 }
 
-func TestSubscriberThatWasBeyondTheJumpIsReported(t *testing.T) {
-	t.Parallel()
-	// In asynchronous mode no version holds it back, and the cap cuts the jump short.
-	s := subscribe(t, lab.Table{"maximum_lag_on_failover": "1GB"}, lab.Table{"max_slot_wal_keep_size": "240MB"})
+// subscribeWithShortJump has a cap that cuts the jump short, and is synchronous unless that would hold the subscriber back.
+func subscribeWithShortJump(t *testing.T) subscription {
+	t.Helper()
+	s := subscribe(t, lab.Table{"maximum_lag_on_failover": "1GB", "synchronous_mode": true}, lab.Table{"max_slot_wal_keep_size": "240MB"})
+	n1 := s.Nodes[0]
+	if n1.SQL(canHoldBack) == "t" {
+		n1.Pgha("config", "set", "synchronous_mode=off").Succeeds()
+		n1.WaitSQL("SELECT current_setting('synchronized_standby_slots') = ''")
+	}
+	return s
+}
+
+// failOverBeyondTheJump leaves the subscriber further on than where the next primary's writes begin.
+func (s subscription) failOverBeyondTheJump() {
 	n1, n2, n3 := trio(s.Cluster)
 	s.runAhead(n1, 9)
 	s.subscriber.WaitSQL(aheadRows)
 	n1.PowerOff()
 	s.Heal()
 	s.load.WaitWrites(n2, n3)
+}
+
+func TestSubscriberThatIsBeyondTheJumpIsKeptOutAndMissesNothing(t *testing.T) {
+	t.Parallel()
+	s := subscribeWithShortJump(t)
+	s.failOverBeyondTheJump()
+	primary := s.WaitPrimary(s.Nodes[1], s.Nodes[2])
+	origin := s.subscriber.SQL("SELECT remote_lsn FROM pg_replication_origin_status")
+	keptOut := func(n *lab.Node) lab.Status {
+		return n.WaitStatus("it keeps the client out", func(status lab.Status) bool { return status.Warns("slot cdc is kept out", origin) })
+	}
+	keptOut(primary)
+
+	// From here on a client that got in would be sent later changes at once.
+	for primary.SQL("SELECT pg_current_wal_lsn() > '"+origin+"'") == "f" {
+		fillSegments(primary, 1)
+	}
+	const occupant = "SELECT active_pid FROM pg_replication_slots WHERE slot_name = 'cdc'"
+	before := primary.SQL(occupant)
+	primary.Signal(syscall.SIGKILL, primary.AgentPID())
+	primary.WaitAgentExit()
+	primary.StartAgent()
+	keptOut(primary)
+	expect(t, "the occupant after the agent's restart", primary.SQL(occupant), before)
+
+	primary.Pgha("restart", primary.Name, "--yes").Succeeds()
+	s.load.WaitWrites(primary)
+	keptOut(primary)
+	next := s.Except(s.Nodes[0], primary, s.subscriber)[0]
+	next.WaitStreaming(primary)
+	primary.Pgha("switchover", "--candidate", next.Name, "--yes").Succeeds()
+	s.load.WaitWrites(next)
+	advice := regexp.MustCompile("`(SELECT .*)`").FindStringSubmatch(strings.Join(keptOut(next).Warnings, "\n"))
+	expect(t, "the subscriber's position", s.subscriber.SQL("SELECT remote_lsn FROM pg_replication_origin_status"), origin)
+
+	s.subscriber.SQL("ALTER SUBSCRIPTION cdc DISABLE")
+	s.subscriber.WaitSQL("SELECT count(pid) = 0 FROM pg_stat_subscription")
+	s.subscriber.SQL(advice[1])
+	s.subscriber.SQL("ALTER SUBSCRIPTION cdc ENABLE")
+	s.caughtUp()
+	next.WaitStatus("the slot is open", func(status lab.Status) bool { return !status.Warns("slot cdc") })
+}
+
+func TestSubscriberThatCouldNotBeKeptOutIsReported(t *testing.T) {
+	t.Parallel()
+	s := subscribeWithShortJump(t)
+	n2 := s.Nodes[1]
+	n2.Pgha("config", "set", "postgresql.parameters.log_min_error_statement=panic").Succeeds()
+	n2.WaitStatus("it warns beforehand", func(status lab.Status) bool {
+		return status.Warns("n2 could not stop", "no log file") && status.Warns("n3 could not stop")
+	})
+	s.failOverBeyondTheJump()
 	reported := func(status lab.Status) bool { return status.Warns("the client of the slot cdc has missed changes") }
 	n2.WaitStatus("it tells of the gap", reported)
 	n2.Pgha("events").Succeeds("the client of the slot cdc asks for the changes after")

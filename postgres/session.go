@@ -50,20 +50,28 @@ func (s *Server) connect(ctx context.Context, postmaster int) (*pgconn.PgConn, e
 }
 
 func (s *Server) connectAs(ctx context.Context, postmaster int, role, database string, more ...string) (*pgconn.PgConn, error) {
+	local, err := s.localConninfo(postmaster, role, database, more...)
+	if err != nil {
+		return nil, err
+	}
+	return pgconn.Connect(ctx, local)
+}
+
+func (s *Server) localConninfo(postmaster int, role, database string, more ...string) (string, error) {
 	info := s.readPIDFile(postmaster)
 	if !info.ready {
-		return nil, errNotReady
+		return "", errNotReady
 	} else if info.socketDir == "" {
-		return nil, errors.New("it has no Unix socket, and needs a restart with one")
+		return "", errors.New("it has no Unix socket, and needs a restart with one")
 	}
-	return pgconn.Connect(ctx, conninfo(append(more,
+	return conninfo(append([]string{
 		"host", info.socketDir, "port", info.port, "user", role, "dbname", database,
 		"sslmode", "disable", "application_name", "pgha", "search_path", "pg_catalog",
 		// Whatever the operator has set, the agent neither waits, times out nor fills the log.
 		"synchronous_commit", "local", "statement_timeout", "0", "lock_timeout", "0", "idle_session_timeout", "0",
 		"default_transaction_isolation", "read committed", "default_transaction_read_only", "off", "jit", "off",
 		"log_statement", "none", "log_min_duration_statement", "-1", "log_duration", "off",
-	)...))
+	}, more...)...), nil
 }
 
 // knock has the postmaster fork a backend and answer, short of a login: that
@@ -132,7 +140,7 @@ func (s *Server) Checkpoint(ctx context.Context, postmaster int) error {
 	return s.execute(ctx, postmaster, statement{sql: "checkpoint"})
 }
 
-// Disconnect ends the replication connections of the named members, and those that use the given slots.
+// Disconnect ends the replication connections of the named members, and of the given slots' clients.
 func (s *Server) Disconnect(ctx context.Context, postmaster int, names, slots []string) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
@@ -144,7 +152,7 @@ func (s *Server) Disconnect(ctx context.Context, postmaster int, names, slots []
 		})
 	}
 	for _, slot := range slices.Concat(slots, slots) {
-		statements = append(statements, statement{"select pg_terminate_backend(active_pid, 50)" + slotNamed, []string{slot}})
+		statements = append(statements, statement{"select pg_terminate_backend(active_pid, 50)" + slotNamed + " and not " + isOccupied, []string{slot}})
 	}
 	return s.execute(ctx, postmaster, statements...)
 }

@@ -90,8 +90,10 @@ func (s *Server) HoldSlot(ctx context.Context, postmaster int, slot config.Slot)
 			"select pg_terminate_backend(active_pid)" + slotNamed + " and active_pid <> $2", []string{slot.Name, fmt.Sprint(own)},
 		}) // or the command times out
 	}).Stop()
-	return conn.Exec(ctx, `ALTER_REPLICATION_SLOT "`+strings.ReplaceAll(slot.Name, `"`, `""`)+`" (FAILOVER true)`).Close()
+	return conn.Exec(ctx, "ALTER_REPLICATION_SLOT "+quoteName(slot.Name)+" (FAILOVER true)").Close()
 }
+
+func quoteName(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`) + `"` }
 
 // DropIdleSlot fails on a slot that is in use.
 func (s *Server) DropIdleSlot(ctx context.Context, postmaster int, name string) error {
@@ -165,8 +167,13 @@ func (s *Server) Evict(ctx context.Context, postmaster int) error {
 	})
 }
 
-// SkipWAL moves the primary's WAL beyond past, and then on by at least one segment. It returns where that ends.
-func (s *Server) SkipWAL(ctx context.Context, postmaster int, past wal.LSN) (end wal.LSN, err error) {
+// SkipWAL moves the primary's WAL beyond past, and then on by at least one segment. It returns where
+// the writes of its timeline begin: at that end, unless a background worker has written meanwhile.
+func (s *Server) SkipWAL(ctx context.Context, postmaster int, history wal.History, past wal.LSN) (wal.LSN, error) {
+	c, err := s.readControl(ctx)
+	if err != nil {
+		return 0, err
+	}
 	conn, err := s.connect(ctx, postmaster)
 	if err != nil {
 		return 0, err
@@ -175,6 +182,7 @@ func (s *Server) SkipWAL(ctx context.Context, postmaster int, past wal.LSN) (end
 	// A switch does nothing in a segment that is still empty.
 	const skip = "select pg_logical_emit_message(false, 'pgha', ''), pg_switch_wal(), pg_current_wal_insert_lsn()"
 	for beyond := 0; beyond < 2; {
+		var end wal.LSN
 		result := conn.ExecParams(ctx, skip, nil, nil, nil, nil).Read()
 		if result.Err != nil {
 			return 0, result.Err
@@ -184,5 +192,5 @@ func (s *Server) SkipWAL(ctx context.Context, postmaster int, past wal.LSN) (end
 			beyond++
 		}
 	}
-	return end, nil
+	return c.log.QuietUntil(history, history[len(history)-1].LSN)
 }

@@ -46,6 +46,7 @@ var commands = map[string]Command{
 	"set_restarts":   SetRestarts{},
 	"set_settings":   SetSettings{},
 	"note_slot":      NoteSlot{},
+	"note_jump":      NoteJump{},
 	"resume_slot":    ResumeSlot{},
 	"record":         Record{},
 }

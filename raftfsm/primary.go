@@ -61,8 +61,6 @@ type Serve struct {
 	Message string `json:"message"`
 	// Takeover is set if the role has come from another member.
 	Takeover *Takeover `json:"takeover,omitempty"`
-	// Jumped is set if it has moved its WAL on for the logical slots, to there.
-	Jumped wal.LSN `json:"jumped,omitempty"`
 }
 
 // Database identifies the data of an adopted primary.
@@ -119,10 +117,7 @@ func (s Serve) apply(c *change) error {
 		c.endTransfer(c.Name(s.From) + " became the primary")
 	}
 	c.count(s.From, s.Takeover)
-	if s.Jumped != 0 {
-		c.Slots = c.Slots.afterJump(c.Settings, s.Jumped)
-	}
-	c.Primary.History, c.Primary.Position, c.Primary.Reserved = s.History, s.Position, 0
+	c.Primary.History, c.Primary.Position, c.Primary.Reserved, c.Primary.Jumped = s.History, s.Position, 0, false
 	c.Lock.Served, c.Lock.PassedOver, c.Lock.Handover = true, nil, Handover{}
 	if s.Message != "" {
 		c.event(s.Kind, c.Name(s.From), "%s", s.Message)

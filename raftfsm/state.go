@@ -119,6 +119,8 @@ type Primary struct {
 	// Reserved is the timeline that it is being promoted onto. Once it serves,
 	// that becomes part of History and Reserved is 0.
 	Reserved uint32 `json:"reserved"`
+	// Jumped is true once it has moved its WAL on for the logical slots, in that promotion.
+	Jumped bool `json:"jumped,omitempty"`
 	// Shared is the newest timeline of History that a second member has been on.
 	Shared   uint32       `json:"shared"`
 	Position wal.Position `json:"position"`

@@ -33,7 +33,7 @@ func electorate(ids ...string) lease.Electorate { return lease.Electorate{Voters
 var life = []Command{
 	Found{Cluster{ID: "id", Name: "main"}, config.DefaultSettings(), node("a"), first, at(1, 100), false},
 	TakeLock{Expect{1, "a"}, "run-a", at(1, 100), false},
-	Serve{Expect{2, "a"}, first, at(1, 100), nil, "", "", nil, 0},
+	Serve{Expect{2, "a"}, first, at(1, 100), nil, "", "", nil},
 	AddMember{node("c")},
 	AddMember{node("b")},
 	MarkVoter{"b"},
@@ -42,7 +42,7 @@ var life = []Command{
 	Release{Expect{4, "a"}, Handover{"b", at(1, 500), true, "a switchover", false}, true},
 	TakeLock{Expect{5, "b"}, "run-b", at(1, 500), false},
 	Promote{Expect{6, "b"}, first, at(1, 500), 2, Rule{}},
-	Serve{Expect{7, "b"}, second, at(2, 600), nil, "switchover", "b took over", &Takeover{true, time.Second}, 0},
+	Serve{Expect{7, "b"}, second, at(2, 600), nil, "switchover", "b took over", &Takeover{true, time.Second}},
 	UpdateMember{Node{ID: "c", Name: "node-c", Address: "moved.example:7432", Tags: config.Tags{Zone: "east"}}},
 	BeginLeave{"a"},
 	SetElectorate{Expect{8, "b"}, electorate("b")},

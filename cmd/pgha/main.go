@@ -84,7 +84,7 @@ func commands() []*cli.Command {
 		{Name: "version", Usage: "print the version", Action: printer(func() string {
 			return fmt.Sprintf("pgha %s (%s, %s/%s)", version, runtime.Version(), runtime.GOOS, runtime.GOARCH)
 		})},
-		completionCommand(), manualCommand(), guardCommand(),
+		completionCommand(), manualCommand(), guardCommand(), occupyCommand(),
 	}
 }
 

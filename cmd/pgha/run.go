@@ -19,6 +19,7 @@ import (
 	"github.com/pgha/pgha/cmd/pgha/internal/logpipe"
 	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/ha/agent"
+	"github.com/pgha/pgha/postgres"
 	"github.com/pgha/pgha/postgres/guard"
 	"github.com/pgha/pgha/transport/vip"
 )
@@ -42,6 +43,19 @@ func guardCommand() *cli.Command {
 			}
 			collectEarly(25)
 			return guard.Run(c.Args().First())
+		},
+	}
+}
+
+func occupyCommand() *cli.Command {
+	return &cli.Command{
+		Name: "occupy", Hidden: true, Usage: "keep a slot's client out; the agent starts it", ArgsUsage: "PID_FILE CONNINFO COMMAND", Before: argumentCount(3, 3),
+		Action: func(c *cli.Context) error {
+			if err := vip.Renounce(); err != nil {
+				return err
+			}
+			collectEarly(25)
+			return postgres.RunOccupant(c.Context, c.App.Writer, c.Args().Get(0), c.Args().Get(1), c.Args().Get(2))
 		},
 	}
 }
@@ -100,7 +114,7 @@ func run(c *cli.Context, systemd *notifier) error {
 	}()
 	err = agent.Run(ctx, agent.Options{
 		Version: version, Node: node, Secrets: secrets, Log: log, Restart: restart, Reload: reload,
-		Guard: []string{binary, "guard", node.StateDir}, Supervise: systemd.follow,
+		Guard: []string{binary, "guard", node.StateDir}, Occupant: []string{binary, "occupy"}, Supervise: systemd.follow,
 	})
 	if !errors.Is(err, agent.ErrRestart) {
 		return err

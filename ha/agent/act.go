@@ -63,10 +63,12 @@ func (m *member) act(o ha.Observation, plan ha.Plan) (exit bool) {
 			m.keyedQuery(ha.JobEvict, a.Key, m.server.Evict)
 		case ha.SkipWAL:
 			m.keyedQuery(ha.JobSkipWAL, a.Key, func(ctx context.Context, postmaster int) error {
-				end, err := m.server.SkipWAL(ctx, postmaster, a.Past)
+				end, err := m.server.SkipWAL(ctx, postmaster, o.Data.History, a.Past)
 				m.jobs.update(ha.JobSkipWAL, func(job *ha.Job) { job.LSN = end })
 				return err
 			})
+		case ha.Occupy:
+			m.keyedQuery(ha.JobOccupy, a.Key, func(ctx context.Context, postmaster int) error { return m.occupy(ctx, postmaster, a) })
 		case ha.MendArchive:
 			m.query(ha.JobArchive, func(ctx context.Context, postmaster int) error { return m.mendArchive(ctx, postmaster, o, a) })
 		case ha.Clone:

@@ -51,6 +51,8 @@ type Options struct {
 	Log     *slog.Logger
 	// Guard is the command that runs guard.Run for this node.
 	Guard []string
+	// Occupant is the command that runs postgres.RunOccupant with its further arguments.
+	Occupant []string
 	// Restart makes Run return ErrRestart and leave the server and its guard running.
 	Restart <-chan struct{}
 	// Reload does what `pgha reload` does.

@@ -35,6 +35,16 @@ func (m *member) keepPermanentSlots(ctx context.Context, postmaster int, o ha.Ob
 	return errors.Join(failures...)
 }
 
+func (m *member) occupy(ctx context.Context, postmaster int, change ha.Occupy) (err error) {
+	for _, slot := range change.Slots {
+		err = errors.Join(err, m.server.Occupy(ctx, postmaster, m.Occupant, slot))
+	}
+	for _, name := range change.Vacate {
+		err = errors.Join(err, m.server.Vacate(ctx, postmaster, name))
+	}
+	return err
+}
+
 func (m *member) mendArchive(ctx context.Context, postmaster int, o ha.Observation, mend ha.MendArchive) error {
 	queued, gap, err := m.server.MendArchive(ctx, postmaster, o.Data.History, mend.From)
 	if err != nil {

@@ -79,6 +79,8 @@ type Live struct {
 	Delayed bool
 	// NoRewind is true while it writes too little WAL for pg_rewind.
 	NoRewind bool
+	// HidesCommands is true if it has a logical slot, and no log file shows a replication command that fails.
+	HidesCommands bool
 	Config
 	Details
 }
@@ -157,7 +159,9 @@ type Slot struct {
 	Database  string  `json:"database"`
 	Plugin    string  `json:"plugin"`
 	Confirmed wal.LSN `json:"confirmed"`
-	// Asked is where the client that streams from it has asked to begin, if one does.
+	// Streaming is true while a client streams from it, and Occupied while pgha keeps clients out.
+	Streaming, Occupied bool `json:"-"`
+	// Asked is where the client that streams, or that was last kept out, has asked to begin, if that is known.
 	Asked *wal.LSN `json:"asked"`
 	// Unheld means that the server could hold its client back for the standbys, and does not.
 	Unheld bool `json:"unheld"`

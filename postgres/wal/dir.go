@@ -118,6 +118,21 @@ func (d Dir) Tail(from Position) (Tail, error) {
 	return Tail{}, nil
 }
 
+// QuietUntil returns the start of the first record of h, from the one at from,
+// that ends or prepares a transaction, or else where the log ends.
+func (d Dir) QuietUntil(h History, from LSN) (until LSN, err error) {
+	until, quiet := from, true
+	err = d.scan(h, from, func(r record) {
+		if !quiet {
+			return
+		}
+		if until, quiet = r.end, !r.endsTransaction(); !quiet {
+			until = r.start
+		}
+	})
+	return until, err
+}
+
 // Commits counts the commit records of h from the record at from, and returns
 // where the log ends.
 func (d Dir) Commits(h History, from LSN) (commits int, end LSN, err error) {

@@ -3,6 +3,7 @@ package wal
 import (
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -31,7 +32,9 @@ func overwrite(t *testing.T, d Dir, at LSN, content []byte) {
 	must(t, err)
 }
 
-// agree checks Tail and Commits, from the first of the records, against them.
+var endsTransaction = regexp.MustCompile(`^(COMMIT|ABORT|PREPARE)`)
+
+// agree checks Tail, Commits and QuietUntil, from the first of the records, against them.
 func agree(t *testing.T, d Dir, h History, records []dumped) {
 	t.Helper()
 	from, last := records[0].start, records[len(records)-1]
@@ -45,6 +48,12 @@ func agree(t *testing.T, d Dir, h History, records []dumped) {
 	}
 	commits, end, err := d.Commits(h, from)
 	equal(t, "Commits", []any{commits, end, err}, []any{want, last.end(), nil})
+	quiet := last.end()
+	if i := slices.IndexFunc(records, func(r dumped) bool { return endsTransaction.MatchString(r.kind) }); i >= 0 {
+		quiet = records[i].start
+	}
+	until, err := d.QuietUntil(h, from)
+	equal(t, "QuietUntil", []any{until, err}, []any{quiet, nil})
 }
 
 func indexes(records []dumped, kind string) (found []int) {

@@ -29,6 +29,7 @@ const (
 	infoSwitch         = 0x40
 	infoCommit         = 0x00
 	infoCommitPrepared = 0x30
+	infoAbortPrepared  = 0x40
 )
 
 var (
@@ -47,6 +48,11 @@ type record struct {
 func (r record) isCommit() bool {
 	op := r.info & 0x70
 	return r.manager == managerTransaction && (op == infoCommit || op == infoCommitPrepared)
+}
+
+// endsTransaction is true of a commit, an abort and a prepare, in one phase or two.
+func (r record) endsTransaction() bool {
+	return r.manager == managerTransaction && r.info&0x70 <= infoAbortPrepared
 }
 
 // scan visits each valid record of h, from the one at from to the end.

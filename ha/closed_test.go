@@ -1,0 +1,126 @@
+package ha
+
+import (
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/pgha/pgha/config"
+	"github.com/pgha/pgha/postgres/facts"
+	"github.com/pgha/pgha/postgres/wal"
+	"github.com/pgha/pgha/raftfsm"
+)
+
+func TestSlotStaysClosedUntilItsClientSkipsNothing(t *testing.T) {
+	// jumps has n2 take over from a primary whose slot had a client, and record its jump.
+	jumps := func(s *scene) {
+		listCDC(s)
+		s.State.Slots.Streamed, s.Data.Free = []string{"cdc"}, 1<<40
+		s.takesOver()
+		s.Jobs[JobSkipWAL] = Job{Key: s.plan.Actions[0].(SkipWAL).Key, LSN: tip + 500}
+		s.decide()
+		s.expect("", "propose NoteJump")
+		s.check("clients wait for the record", s.plan.Setup.MembersOnly && s.plan.Setup.ReadOnly)
+		s.commit()
+	}
+	closed := func(s *scene) *facts.Slot {
+		slot := listCDC(s)
+		slot.Occupied = true
+		s.State.Slots = raftfsm.Slots{Made: []string{"cdc"}, Streamed: []string{"cdc"}, Closed: []string{"cdc"}, Jumped: map[string]wal.LSN{"cdc": tip - 10}}
+		return slot
+	}
+	warns := func(s *scene, phrase string) {
+		s.t.Helper()
+		s.decide()
+		s.check("it warns: "+phrase, slices.ContainsFunc(s.plan.Report.Warnings, func(w string) bool { return strings.Contains(w, phrase) }))
+	}
+	play(t, []scenario{
+		{"a client that streams is noted", "n1", func(s *scene) { listCDC(s).Streaming = true }, "", does("propose NoteSlot")},
+		{"clients wait until the slot is occupied", "n2", func(s *scene) {
+			jumps(s)
+			s.expect("", "occupy")
+			s.check("they are turned away", s.plan.Setup.MembersOnly)
+			s.Jobs[JobOccupy] = Job{Key: s.plan.Actions[0].(Occupy).Key, Ended: s.Now}
+			s.decide()
+			s.check("they are let in", !s.plan.Setup.MembersOnly)
+		}, "", does("propose Serve")},
+		{"but not for ever", "n2", func(s *scene) {
+			jumps(s)
+			s.Jobs[JobOccupy] = Job{Running: true}
+			s.pass(occupyPatience)
+			s.check("they are let in", !s.plan.Setup.MembersOnly)
+		}, "", does("propose Serve")},
+		{"no slot is closed where PostgreSQL has held its client back", "n2", func(s *scene) {
+			s.State.Cluster.Major, s.State.Sync.Standbys, s.State.Sync.Count = 17, []string{"n2"}, 1
+			s.State.Settings.SynchronousMode, s.State.Sync.Rule = config.SyncOn, raftfsm.Rule{Standbys: []string{"n2"}, Count: 1}
+			jumps(s)
+		}, "", does("propose Serve")},
+		{"nor where nothing could open it again", "n2", func(s *scene) {
+			s.Server.HidesCommands = true
+			jumps(s)
+		}, "", does("propose Serve")},
+		{"of which a standby warns beforehand", "n2", func(s *scene) {
+			listCDC(s)
+			s.State.Slots.Streamed, s.Server.HidesCommands = []string{"cdc"}, true
+			warns(s, "log_replication_commands")
+		}, "", nil},
+		{"a restart keeps clients out from its first moment", "n1", func(s *scene) {
+			closed(s)
+			s.decide()
+			s.check("they are let in before", !s.plan.Setup.MembersOnly)
+			s.serverDown("")
+			s.decide()
+			s.check("they are turned away", s.plan.Setup.MembersOnly)
+		}, "in place", does("start writable")},
+		{"an occupant that has died is replaced, while others work on", "n1", func(s *scene) {
+			slot := closed(s)
+			s.decide()
+			slot.Active, slot.Occupied = false, false
+			s.decide()
+			s.check("they are let in", !s.plan.Setup.MembersOnly)
+		}, "", does("occupy")},
+		{"a client that stays away is missed", "n1", func(s *scene) {
+			closed(s)
+			s.pass(returnPatience)
+			warns(s, "the slot cdc is closed")
+		}, "", nil},
+		{"one that asks for too much is kept out", "n1", func(s *scene) {
+			closed(s).Asked = new(tip - 9)
+			warns(s, "pg_replication_origin_advance('pg_' || oid, '"+(tip-10).String()+"')")
+		}, "", nil},
+		{"one that skips nothing is let in", "n1", func(s *scene) {
+			closed(s).Asked = new(tip - 10)
+			s.decide()
+			s.commit()
+			s.check("the slot is vacated", slices.Equal(s.plan.Actions[0].(Occupy).Vacate, []string{"cdc"}))
+		}, "", does("occupy")},
+	})
+}
+
+func TestClientOfAnOpenSlotIsCheckedWhenItReturns(t *testing.T) {
+	returned := func(s *scene) *facts.Slot {
+		s.State.Slots.Jumped = map[string]wal.LSN{"cdc": tip - 10}
+		return listCDC(s)
+	}
+	play(t, []scenario{
+		{"a client that is not back yet is awaited", "n1", func(s *scene) { returned(s).Active = false }, "", nil},
+		{"one that asks for too much is reported", "n1", func(s *scene) {
+			returned(s).Asked = new(tip - 9)
+			s.decide()
+			s.commit()
+			s.check("it warns", len(s.plan.Report.Warnings) == 1)
+		}, "", nil},
+		{"one that does not show what it asked for is not awaited for ever", "n1", func(s *scene) {
+			returned(s)
+			s.pass(ttl)
+		}, "", does("propose ResumeSlot")},
+		{"nor is that of a lost slot, whose successor will ask for more", "n1", func(s *scene) { returned(s).Lost = true }, "", does("propose ResumeSlot")},
+		{"one that has read on through SQL is not reported", "n1", func(s *scene) {
+			slot := returned(s)
+			slot.Active, slot.Confirmed = false, tip
+			s.decide()
+			s.commit()
+			s.check("it is silent", len(s.plan.Report.Warnings) == 0)
+		}, "", nil},
+	})
+}
