@@ -96,9 +96,12 @@ func (d *decision) heldBack() bool {
 	})
 }
 
+// noneAhead is true if no client can have got more than this member, which is taking over.
+func (d *decision) noneAhead() bool { return d.takeover.synchronous && d.heldBack() }
+
 // margin is what the last primary may have sent beyond the last position heard.
 func (d *decision) margin() wal.LSN {
-	if d.heldBack() {
+	if d.noneAhead() {
 		return 0
 	}
 	return max(leastMargin, marginBeats*max(d.pace.recent, d.pace.before))

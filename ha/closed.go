@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pgha/pgha/config"
+	"github.com/pgha/pgha/postgres/facts"
 	"github.com/pgha/pgha/raftfsm"
 )
 
@@ -21,7 +21,7 @@ const (
 )
 
 func (d *decision) slotsToClose() []string {
-	if d.heldBack() || d.Server.HidesCommands {
+	if d.noneAhead() || d.Server.HidesCommands {
 		return nil
 	}
 	return d.State.Slots.Streamed
@@ -37,33 +37,35 @@ func (d *decision) warnOfHiddenCommands() {
 
 // closesSlots is true from before a server can take writes until its closed slots are occupied.
 func (d *decision) closesSlots() bool {
-	return d.holding() && len(d.State.Slots.Closed) > 0 && (!d.Server.Up || d.admitted != d.Server.Run)
+	return d.holding() && len(d.State.Slots.Closed()) > 0 && (!d.Server.Up || d.admitted != d.Server.Run)
 }
 
 // occupySlots keeps the closed slots occupied and no others, and reports whether clients have yet to wait for that.
 func (d *decision) occupySlots() bool {
 	change := Occupy{Key: fmt.Sprint(d.Server.Run)}
-	for _, name := range d.State.Slots.Closed {
-		wanted, _ := d.State.Settings.Slot(name)
-		if slot, sound := d.sound(wanted); sound && !slot.Occupied && !slot.Streaming {
-			change.Slots = append(change.Slots, wanted)
+	for _, name := range d.State.Slots.Closed() {
+		if slot, intact := d.intactLogical(name); intact && !slot.Occupied && !slot.Streaming {
+			change.Slots = append(change.Slots, kindOf(slot))
 		}
 	}
 	for _, slot := range d.Server.Slots {
-		if slot.Occupied && !slices.Contains(d.State.Slots.Closed, slot.Name) {
+		if slot.Occupied && !d.State.Slots.Jumps[slot.Name].Closed {
 			change.Vacate = append(change.Vacate, slot.Name)
 		}
 	}
-	job := d.Jobs[JobOccupy]
+	job, retry := d.Jobs[JobOccupy], time.Second
+	if d.closesSlots() {
+		retry = 200 * time.Millisecond
+	}
 	if len(change.Slots)+len(change.Vacate) > 0 {
 		if job.Err != "" && d.waited("occupy fails", time.Second) {
 			d.warn("%s cannot close or open a slot: %s", d.Self.Name, job.Err)
 		}
-		if d.idle(JobOccupy, time.Second) && d.Server.Well > job.Ended {
+		if d.idle(JobOccupy, retry) && d.Server.Well > job.Ended {
 			d.do(change)
 		}
 	}
-	done := len(change.Slots) == 0 && d.Server.Problem == "" || job.Key == change.Key && !job.Running
+	done := len(change.Slots) == 0 && d.Server.Problem == "" || job.Key == change.Key && !job.Running && job.Err == ""
 	if d.closesSlots() && !done && !d.waited("occupy", occupyPatience) {
 		d.plan.Eager = true
 		return true
@@ -74,25 +76,39 @@ func (d *decision) occupySlots() bool {
 }
 
 // checkReturn looks where a client goes on when it first comes back after a jump.
-func (d *decision) checkReturn(wanted config.Slot) {
-	slot, sound := d.sound(wanted)
-	inUse := slot.Active && !slot.Occupied
-	switch jumped, awaited := d.State.Slots.Jumped[wanted.Name]; {
-	case !awaited:
-	case !sound, !inUse && jumped < slot.Confirmed && slot.Confirmed <= d.Data.Position.LSN, inUse && slot.Asked == nil && d.waited("asked "+slot.Name, d.ttl()):
+func (d *decision) checkReturn(name string) {
+	if slices.Contains(d.State.Slots.Missed, name) {
+		d.warn("the client of the slot %s has missed changes, as it was too far ahead at a failover: set it up again, then unset slots.%[1]s and set it anew", name)
+	}
+	jump, awaited := d.State.Slots.Jumps[name]
+	if !awaited {
+		return
+	}
+	slot, intact := d.intactLogical(name)
+	// Whoever else has a closed slot is thrown out.
+	to, inUse := jump.To.LSN, slot.Streaming || slot.Active && !slot.Occupied && !jump.Closed
+	switch {
+	case !intact, !inUse && to < slot.Confirmed && slot.Confirmed <= d.Data.Position.LSN, inUse && slot.Asked == nil && d.waited("asked "+name, d.ttl()):
 		// It must begin afresh, or reads on unseen, as through SQL. What it asks for next proves nothing.
-		d.propose(raftfsm.ResumeSlot{Name: wanted.Name, Jumped: jumped})
-	case slot.Occupied && slot.Asked != nil && *slot.Asked > jumped:
-		d.warn("the client of the slot %s is kept out: it got commits that the cluster lost in a failover, and would skip the changes from %s to %s. "+
-			"Have it go on from %[2]s. For a subscription, disable it, run `SELECT pg_replication_origin_advance('pg_' || oid, '%[2]s') "+
-			"FROM pg_subscription WHERE subslotname = '%[1]s'` on the subscriber, and enable it", wanted.Name, jumped, *slot.Asked)
+		d.propose(raftfsm.ResumeSlot{Name: name, Jumped: to})
+	case jump.Refused != 0 && !inUse && (slot.Asked == nil || *slot.Asked != to):
+		// Any other position may be a look at the slot by somebody else, or a guess that repeats changes.
+		d.warn("the client of the slot %s is kept out: it got commits that a failover lost, and would skip the changes from %s to %s. "+
+			"Have it go on from exactly the first. For a subscription NAME: disable it, run `SELECT pg_replication_origin_advance('pg_' || s.oid, '%[2]s') "+
+			"FROM pg_subscription s, pg_database d WHERE subname = 'NAME' AND subdbid = d.oid AND datname = current_database()` there, and enable it",
+			name, to, jump.Refused)
+	case slot.Occupied && slot.Asked != nil && *slot.Asked > to:
+		d.propose(raftfsm.RefuseSlot{Name: name, Jumped: to, Asked: *slot.Asked})
 	case slot.Asked != nil:
-		d.propose(raftfsm.ResumeSlot{Name: wanted.Name, Jumped: jumped, Asked: *slot.Asked})
-	case slot.Occupied && d.waited("return "+slot.Name, returnPatience):
-		d.warn("the slot %s is closed since a failover, until its client tries to stream: start that; "+
-			"or to open the slot unchecked, unset slots.%[1]s and set it anew", wanted.Name)
+		d.propose(raftfsm.ResumeSlot{Name: name, Jumped: to, Asked: *slot.Asked})
+	case slot.Occupied && d.waited("return "+name, returnPatience):
+		d.warn("the slot %s is closed since a failover, until the log of %s shows that its client has tried to stream: start the client, "+
+			"and see that it gets as far as the error `replication slot is active`; or to open the slot unchecked, unset slots.%[1]s and set it anew", name, d.Self.Name)
 	}
-	if slices.Contains(d.State.Slots.Missed, wanted.Name) {
-		d.warn("the client of the slot %s has missed changes, as it was too far ahead at a failover: set it up again, then unset slots.%[1]s and set it anew", wanted.Name)
-	}
+}
+
+// intactLogical goes by the server alone, so that a slip in the settings opens no slot.
+func (o *Observation) intactLogical(name string) (facts.Slot, bool) {
+	slot, found := o.slot(name)
+	return slot, found && !slot.Lost && slot.Plugin != ""
 }

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/pgha/pgha/config"
 	"github.com/pgha/pgha/postgres/facts"
@@ -19,15 +20,27 @@ func TestSlotStaysClosedUntilItsClientSkipsNothing(t *testing.T) {
 		s.takesOver()
 		s.Jobs[JobSkipWAL] = Job{Key: s.plan.Actions[0].(SkipWAL).Key, LSN: tip + 500}
 		s.decide()
-		s.expect("", "propose NoteJump")
+		s.expect("until a quorum has recorded", "propose NoteJump")
 		s.check("clients wait for the record", s.plan.Setup.MembersOnly && s.plan.Setup.ReadOnly)
 		s.commit()
 	}
 	closed := func(s *scene) *facts.Slot {
 		slot := listCDC(s)
 		slot.Occupied = true
-		s.State.Slots = raftfsm.Slots{Made: []string{"cdc"}, Streamed: []string{"cdc"}, Closed: []string{"cdc"}, Jumped: map[string]wal.LSN{"cdc": tip - 10}}
+		s.State.Slots = raftfsm.Slots{Made: []string{"cdc"}, Streamed: []string{"cdc"}, Jumps: map[string]raftfsm.Jump{"cdc": {To: at(1, tip-10), Closed: true}}}
 		return slot
+	}
+	keptOut := func(s *scene) *facts.Slot {
+		slot := closed(s)
+		slot.Asked = new(tip - 9)
+		s.decide()
+		s.expect("", "propose RefuseSlot")
+		s.commit()
+		return slot
+	}
+	heldBack := func(s *scene) {
+		s.State.Cluster.Major, s.State.Sync.Standbys, s.State.Sync.Count = 17, []string{"n2"}, 1
+		s.State.Settings.SynchronousMode, s.State.Sync.Rule = config.SyncOn, raftfsm.Rule{Standbys: []string{"n2"}, Count: 1}
 	}
 	warns := func(s *scene, phrase string) {
 		s.t.Helper()
@@ -44,6 +57,12 @@ func TestSlotStaysClosedUntilItsClientSkipsNothing(t *testing.T) {
 			s.decide()
 			s.check("they are let in", !s.plan.Setup.MembersOnly)
 		}, "", does("propose Serve")},
+		{"an occupant that fails to start is tried again first", "n2", func(s *scene) {
+			jumps(s)
+			s.Jobs[JobOccupy] = Job{Key: s.plan.Actions[0].(Occupy).Key, Ended: s.Now, Err: "too many clients"}
+			s.pass(200 * time.Millisecond)
+			s.check("they are turned away", s.plan.Setup.MembersOnly)
+		}, "", does("occupy")},
 		{"but not for ever", "n2", func(s *scene) {
 			jumps(s)
 			s.Jobs[JobOccupy] = Job{Running: true}
@@ -51,10 +70,15 @@ func TestSlotStaysClosedUntilItsClientSkipsNothing(t *testing.T) {
 			s.check("they are let in", !s.plan.Setup.MembersOnly)
 		}, "", does("propose Serve")},
 		{"no slot is closed where PostgreSQL has held its client back", "n2", func(s *scene) {
-			s.State.Cluster.Major, s.State.Sync.Standbys, s.State.Sync.Count = 17, []string{"n2"}, 1
-			s.State.Settings.SynchronousMode, s.State.Sync.Rule = config.SyncOn, raftfsm.Rule{Standbys: []string{"n2"}, Count: 1}
+			heldBack(s)
 			jumps(s)
 		}, "", does("propose Serve")},
+		{"unless the successor was forced in", "n2", func(s *scene) {
+			heldBack(s)
+			s.State.Sync.Standbys, s.State.Sync.Rule.Standbys = []string{"n3"}, []string{"n3"}
+			s.State.Transfer = raftfsm.Transfer{ID: 1, Candidate: "n2", Force: true}
+			jumps(s)
+		}, "", does("occupy")},
 		{"nor where nothing could open it again", "n2", func(s *scene) {
 			s.Server.HidesCommands = true
 			jumps(s)
@@ -85,9 +109,38 @@ func TestSlotStaysClosedUntilItsClientSkipsNothing(t *testing.T) {
 			warns(s, "the slot cdc is closed")
 		}, "", nil},
 		{"one that asks for too much is kept out", "n1", func(s *scene) {
-			closed(s).Asked = new(tip - 9)
-			warns(s, "pg_replication_origin_advance('pg_' || oid, '"+(tip-10).String()+"')")
+			keptOut(s).Asked = nil
+			warns(s, "pg_replication_origin_advance('pg_' || s.oid, '"+(tip-10).String()+"')")
 		}, "", nil},
+		{"with the whole advice, whatever the name", "n1", func(s *scene) {
+			name := strings.Repeat("n", 63)
+			keptOut(s).Name, s.State.Settings.Slots[0].Name = name, name
+			s.State.Slots = raftfsm.Slots{Made: []string{name}, Jumps: map[string]raftfsm.Jump{name: {To: at(1, 1<<48-2), Closed: true, Refused: 1<<48 - 1}}}
+			warns(s, "and enable it")
+		}, "", nil},
+		{"also after somebody else has tried the slot", "n1", func(s *scene) {
+			keptOut(s).Asked = new(wal.LSN(0))
+			warns(s, "is kept out")
+		}, "", nil},
+		{"until it has been moved back", "n1", func(s *scene) { keptOut(s).Asked = new(tip - 10) }, "", does("propose ResumeSlot")},
+		{"a slip in the settings opens no slot", "n1", func(s *scene) {
+			slot := closed(s)
+			slot.Active, slot.Occupied, s.State.Settings.Slots[0].Database = false, false, "shpo"
+			s.decide()
+			s.check("it goes by the server", s.plan.Actions[0].(Occupy).Slots[0].Database == "shop")
+		}, "", does("occupy")},
+		{"nor does a process that has it for long", "n1", func(s *scene) {
+			closed(s).Occupied = false
+			s.pass(ttl)
+		}, "", does("occupy")},
+		{"a closed slot is not altered, which would end its occupant", "n1", func(s *scene) {
+			heldBack(s)
+			slot := closed(s)
+			slot.Active, slot.Occupied, slot.Unheld = false, false, true
+			s.decide()
+			s.check("it is left alone", !slices.ContainsFunc(s.plan.Actions, func(a Action) bool { _, ok := a.(PermanentSlots); return ok }))
+			s.State.Settings.SynchronousMode = config.SyncOff
+		}, "", does("occupy")},
 		{"one that skips nothing is let in", "n1", func(s *scene) {
 			closed(s).Asked = new(tip - 10)
 			s.decide()
@@ -99,7 +152,7 @@ func TestSlotStaysClosedUntilItsClientSkipsNothing(t *testing.T) {
 
 func TestClientOfAnOpenSlotIsCheckedWhenItReturns(t *testing.T) {
 	returned := func(s *scene) *facts.Slot {
-		s.State.Slots.Jumped = map[string]wal.LSN{"cdc": tip - 10}
+		s.State.Slots.Jumps = map[string]raftfsm.Jump{"cdc": {To: at(1, tip-10)}}
 		return listCDC(s)
 	}
 	play(t, []scenario{

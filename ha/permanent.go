@@ -64,7 +64,7 @@ func (d *decision) keepPermanentSlots() {
 			break
 		} else if primary.ID == d.Self.ID {
 			d.keepOriginal(wanted, &change)
-			d.checkReturn(wanted)
+			d.checkReturn(wanted.Name)
 		} else if original, exists := primary.Slots[wanted.Name]; exists && !d.Server.Primary {
 			change.From = primary.Node
 			d.keepCopy(wanted, original, &change)
@@ -92,13 +92,14 @@ func (d *decision) keepOriginal(wanted config.Slot, change *PermanentSlots) {
 	_, exists := d.slot(wanted.Name)
 	slot, sound := d.sound(wanted)
 	made, streamed := slices.Contains(d.State.Slots.Made, wanted.Name), slot.Streaming && wanted.Logical()
+	jump, awaited := d.State.Slots.Jumps[wanted.Name]
 	switch {
 	case sound && (!made || streamed && !slices.Contains(d.State.Slots.Streamed, wanted.Name)):
 		d.propose(raftfsm.NoteSlot{Name: wanted.Name, Streamed: streamed})
 	case sound && !slot.Active && d.leftByPatroni(slot):
 		d.warn("the slot %s is named after a member that does not use it, and holds WAL back: run `pgha config unset slots.%[1]s`", slot.Name)
-	// That ends the client's connection, which checkReturn must have seen first.
-	case sound && slot.Unheld && !d.State.Paused && len(d.awaitedSlots()) > 0 && (!slot.Active || d.State.Slots.Jumped[slot.Name] == 0):
+	// That ends the connection of an occupant, or of a client, which checkReturn must have seen first.
+	case sound && slot.Unheld && !d.State.Paused && len(d.awaitedSlots()) > 0 && (!awaited || !slot.Active && !jump.Closed):
 		change.Hold = append(change.Hold, wanted)
 	case sound:
 	case exists && !slot.Lost:

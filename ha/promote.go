@@ -30,6 +30,8 @@ type takeover struct {
 	unread int
 	// sent is how far the last primary may have sent its WAL to a logical slot's client.
 	sent wal.LSN
+	// synchronous is set if the last primary's commits waited for this member, and nobody has forced it in.
+	synchronous bool
 
 	// The rest is for the event.
 	from, cause string
@@ -93,6 +95,7 @@ func (d *decision) promote() {
 	case d.awaitPrePromote():
 	default:
 		d.say("holds the lease, and records itself as the primary")
+		d.takeover.synchronous = p.Reserved == 0 && slices.Contains(d.State.Sync.Standbys, d.Self.ID) && !d.State.Forced(d.Self.ID)
 		d.propose(raftfsm.Promote{
 			Expect: d.expect(), History: d.Data.History, Position: d.Data.Position, Timeline: d.freeTimeline(), Rule: d.firstRule(),
 		})

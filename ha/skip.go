@@ -57,6 +57,7 @@ func (d *decision) skipWAL() bool {
 	}
 	d.plan.Eager = true
 	if d.didForPromotion(JobSkipWAL) {
+		d.say("holds the lease, and turns clients away until a quorum has recorded where its writes begin")
 		d.propose(raftfsm.NoteJump{Timeline: d.State.Primary.Reserved, To: d.Jobs[JobSkipWAL].LSN, Close: d.slotsToClose()})
 		return true
 	}
@@ -67,7 +68,7 @@ func (d *decision) skipWAL() bool {
 		past := min(d.takeover.sent+d.margin(), d.State.Primary.Position.LSN+d.roomToSkip())
 		if past < d.takeover.sent && d.Jobs[JobSkipWAL].Key != d.promotionKey() {
 			d.do(Note{"slot", fmt.Sprintf("%s cannot jump as far as %s, which the last primary had reached: "+
-				"a logical slot's client that had got beyond %s misses changes, so set it up again", d.Self.Name, d.takeover.sent, past)})
+				"status will tell if a logical slot's client has got beyond %s, and what to do", d.Self.Name, d.takeover.sent, past)})
 		}
 		d.do(SkipWAL{d.promotionKey(), past})
 	}

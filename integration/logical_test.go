@@ -176,10 +176,32 @@ func TestSubscriberThatIsBeyondTheJumpIsKeptOutAndMissesNothing(t *testing.T) {
 
 	s.subscriber.SQL("ALTER SUBSCRIPTION cdc DISABLE")
 	s.subscriber.WaitSQL("SELECT count(pid) = 0 FROM pg_stat_subscription")
-	s.subscriber.SQL(advice[1])
+	throwsOutAReader(t, s.Cluster, next)
+	s.subscriber.SQL(strings.Replace(advice[1], "NAME", "cdc", 1))
 	s.subscriber.SQL("ALTER SUBSCRIPTION cdc ENABLE")
 	s.caughtUp()
 	next.WaitStatus("the slot is open", func(status lab.Status) bool { return !status.Warns("slot cdc") })
+}
+
+// throwsOutAReader has a session take the closed slot from its occupant, and hang with it.
+func throwsOutAReader(t *testing.T, c *lab.Cluster, primary *lab.Node) {
+	t.Helper()
+	locker, err := primary.ConnectWith(t.Context(), lab.Password, "")
+	must(t, err)
+	defer locker.Conn().Close()
+	must(t, locker.Exec(t.Context(), "BEGIN; LOCK pg_publication").Close())
+	c.Eventually("the reader is thrown out", func() error {
+		reader, err := primary.ConnectWith(t.Context(), lab.Password, "statement_timeout=10s")
+		must(t, err)
+		defer reader.Conn().Close()
+		err = reader.Exec(t.Context(), "SELECT pg_terminate_backend(active_pid, 1000) FROM pg_replication_slots WHERE slot_name = 'cdc'; "+
+			"SELECT pg_logical_slot_peek_binary_changes('cdc', NULL, NULL, 'proto_version', '1', 'publication_names', 'everything')").Close()
+		if !strings.Contains(fmt.Sprint(err), "administrator command") {
+			return errors.Join(errors.New("it was not"), err)
+		}
+		return nil
+	})
+	primary.WaitSQL("SELECT count(*) = 1 FROM pg_replication_slots JOIN pg_stat_replication ON pid = active_pid WHERE slot_name = 'cdc'")
 }
 
 func TestSubscriberThatCouldNotBeKeptOutIsReported(t *testing.T) {

@@ -41,6 +41,10 @@ func (s *Server) Occupy(ctx context.Context, postmaster int, argv []string, slot
 	if err != nil {
 		return err
 	}
+	// A standby's last move of its copy may still be decoding, for long.
+	if err := s.endHolder(ctx, postmaster, slot.Name, "active_pid not in (select pid from pg_stat_replication)"); err != nil {
+		return err
+	}
 	start := "START_REPLICATION SLOT " + quoteName(slot.Name) + " LOGICAL " + never
 	if slot.Plugin == "pgoutput" {
 		start += " (proto_version '1', publication_names 'none')"
@@ -68,9 +72,14 @@ func (s *Server) Occupy(ctx context.Context, postmaster int, argv []string, slot
 
 // Vacate ends a slot's occupant.
 func (s *Server) Vacate(ctx context.Context, postmaster int, name string) error {
+	return s.endHolder(ctx, postmaster, name, isOccupied)
+}
+
+// endHolder ends the process that has a slot, if a condition holds.
+func (s *Server) endHolder(ctx context.Context, postmaster int, name, condition string) error {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
-	return s.execute(ctx, postmaster, statement{"select pg_terminate_backend(active_pid, 1000)" + slotNamed + " and " + isOccupied, []string{name}})
+	return s.execute(ctx, postmaster, statement{"select pg_terminate_backend(active_pid, 1000)" + slotNamed + " and " + condition, []string{name}})
 }
 
 // RunOccupant runs the command start, and keeps its slot until the server ends the connection or shuts down.
@@ -104,7 +113,7 @@ func RunOccupant(ctx context.Context, output io.Writer, pidPath, conninfo, start
 	}
 }
 
-// takeSlot waits for a slot that is in use for a moment, as to move a standby's copy on.
+// takeSlot waits for a slot that is in use for a moment.
 func takeSlot(ctx context.Context, conninfo, start string) (*pgconn.PgConn, error) {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout/2)
 	defer cancel()

@@ -47,6 +47,7 @@ var commands = map[string]Command{
 	"set_settings":   SetSettings{},
 	"note_slot":      NoteSlot{},
 	"note_jump":      NoteJump{},
+	"refuse_slot":    RefuseSlot{},
 	"resume_slot":    ResumeSlot{},
 	"record":         Record{},
 }

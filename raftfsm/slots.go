@@ -1,7 +1,6 @@
 package raftfsm
 
 import (
-	"cmp"
 	"maps"
 	"slices"
 
@@ -20,13 +19,37 @@ type Slots struct {
 	Streamed []string `json:"streamed,omitempty"`
 	// Retired are no longer permanent, so the standbys drop their copies.
 	Retired []string `json:"retired,omitempty"`
-	// Jumped has the logical slots whose clients have not come back since a failover,
-	// each with where the writes went on. A client that asks for more skips some.
-	Jumped map[string]wal.LSN `json:"jumped,omitempty"`
-	// Missed are those whose clients did.
+	// Jumps has the logical slots whose clients have not come back since a failover.
+	Jumps map[string]Jump `json:"jumps,omitempty"`
+	// Missed are those whose clients came back beyond the jump.
 	Missed []string `json:"missed,omitempty"`
-	// Closed are those of Jumped that stay occupied until their clients are known to skip nothing.
-	Closed []string `json:"closed,omitempty"`
+}
+
+// Jump is what a failover means to a logical slot's client.
+type Jump struct {
+	// To is where the writes went on. A client that asks for more skips some.
+	To wal.Position `json:"to"`
+	// Closed keeps the slot occupied until its client is known to skip nothing.
+	Closed bool `json:"closed,omitempty"`
+	// Refused is what the client asked for, if that was too much.
+	Refused wal.LSN `json:"refused,omitempty"`
+}
+
+// Closed names the slots that are, in order.
+func (s *Slots) Closed() []string {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(s.Jumps)), func(name string) bool { return !s.Jumps[name].Closed })
+}
+
+// setJump leaves the old map to its readers. The zero Jump removes the entry.
+func (s *Slots) setJump(name string, jump Jump) {
+	jumps := map[string]Jump{}
+	maps.Copy(jumps, s.Jumps)
+	if jumps[name] = jump; jump == (Jump{}) {
+		delete(jumps, name)
+	}
+	if s.Jumps = jumps; len(jumps) == 0 {
+		s.Jumps = nil
+	}
 }
 
 // under is s once the settings have changed.
@@ -34,9 +57,8 @@ func (s Slots) under(old, next config.Settings) Slots {
 	for _, slot := range old.Slots {
 		if _, stays := next.Slot(slot.Name); !stays {
 			s.Made, s.Retired = without(s.Made, slot.Name), appendBounded(s.Retired, slot.Name, maxRetiredSlots)
-			s.Jumped, s.Missed = maps.Clone(s.Jumped), without(s.Missed, slot.Name)
-			s.Streamed, s.Closed = without(s.Streamed, slot.Name), without(s.Closed, slot.Name)
-			delete(s.Jumped, slot.Name)
+			s.Streamed, s.Missed = without(s.Streamed, slot.Name), without(s.Missed, slot.Name)
+			s.setJump(slot.Name, Jump{})
 		}
 	}
 	for _, slot := range next.Slots {
@@ -79,19 +101,42 @@ func (n NoteJump) apply(c *change) error {
 	if c.Primary.Reserved == 0 || c.Primary.Reserved != n.Timeline || c.Primary.Jumped {
 		return ErrConflict
 	}
-	jumped := map[string]wal.LSN{}
 	for _, slot := range c.Settings.Slots {
 		if !slot.Logical() || !slices.Contains(c.Slots.Made, slot.Name) {
 			continue
 		}
-		// The lowest position counts: a client may have been away for several failovers.
-		jumped[slot.Name] = min(n.To, cmp.Or(c.Slots.Jumped[slot.Name], n.To))
-		if slices.Contains(n.Close, slot.Name) && !slices.Contains(c.Slots.Closed, slot.Name) {
-			// While the slot was open, its client may have read on unseen. It must not be sent back before that.
-			c.Slots.Closed, jumped[slot.Name] = with(c.Slots.Closed, slot.Name), n.To
+		// A client may have been away for several failovers. The first counts, if its writes have survived.
+		jump, awaited := c.Slots.Jumps[slot.Name]
+		if !awaited || n.To < jump.To.LSN || !c.Primary.History.Contains(jump.To) {
+			jump.To = wal.Position{Timeline: n.Timeline, LSN: n.To}
 		}
+		if jump.Refused <= jump.To.LSN {
+			jump.Refused = 0
+		}
+		jump.Closed = jump.Closed || slices.Contains(n.Close, slot.Name)
+		c.Slots.setJump(slot.Name, jump)
 	}
-	c.Slots.Jumped, c.Primary.Jumped = jumped, true
+	c.Primary.Jumped = true
+	return nil
+}
+
+// RefuseSlot records that a closed slot's client has asked for more than the jump covers.
+type RefuseSlot struct {
+	Name string `json:"name"`
+	// Jumped names the jump.
+	Jumped wal.LSN `json:"jumped"`
+	Asked  wal.LSN `json:"asked"`
+}
+
+func (r RefuseSlot) apply(c *change) error {
+	jump := c.Slots.Jumps[r.Name]
+	if !jump.Closed || jump.To.LSN != r.Jumped || jump.Refused != 0 || r.Asked <= r.Jumped {
+		return ErrConflict
+	}
+	jump.Refused = r.Asked
+	c.Slots.setJump(r.Name, jump)
+	c.event("slot", c.Name(c.Primary.ID), "the client of the slot %s is kept out: it asks for the changes after %s, and would miss those since the failover at %s",
+		r.Name, r.Asked, r.Jumped)
 	return nil
 }
 
@@ -104,11 +149,10 @@ type ResumeSlot struct {
 }
 
 func (r ResumeSlot) apply(c *change) error {
-	if jumped, awaited := c.Slots.Jumped[r.Name]; !awaited || jumped != r.Jumped {
+	if jump, awaited := c.Slots.Jumps[r.Name]; !awaited || jump.To.LSN != r.Jumped {
 		return ErrConflict
 	}
-	c.Slots.Jumped, c.Slots.Closed = maps.Clone(c.Slots.Jumped), without(c.Slots.Closed, r.Name)
-	delete(c.Slots.Jumped, r.Name)
+	c.Slots.setJump(r.Name, Jump{})
 	if r.Asked > r.Jumped {
 		c.Slots.Missed = with(c.Slots.Missed, r.Name)
 		c.event("slot", c.Name(c.Primary.ID), "the client of the slot %s asks for the changes after %s, and so misses those since the failover at %s",

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/pgha/pgha/config"
+	"github.com/pgha/pgha/postgres/wal"
 )
 
 func withSlot() config.Settings {
@@ -25,6 +26,7 @@ var slotLife = []Command{
 var jumpLife = []Command{
 	NoteSlot{"cdc", true},
 	NoteJump{2, 700, []string{"cdc"}},
+	RefuseSlot{"cdc", 700, 800},
 	NoteJump{3, 900, []string{"cdc"}},
 	ResumeSlot{"cdc", 700, 701},
 	SetSettings{2, config.DefaultSettings(), "a", "slots"},
@@ -36,7 +38,7 @@ func afterJumps(t *testing.T, commands ...Command) *State {
 	s := apply(t, after(t, serving), slotLife[:2]...)
 	for _, command := range commands {
 		if jump, ok := command.(NoteJump); ok {
-			s.Primary.Reserved, s.Primary.Jumped = jump.Timeline, false
+			s.Primary.History, s.Primary.Reserved, s.Primary.Jumped = wal.History{{Timeline: jump.Timeline - 1}}, jump.Timeline, false
 		}
 		s = apply(t, s, command)
 	}
@@ -53,26 +55,41 @@ func TestSlotIsRememberedUntilItIsUnlisted(t *testing.T) {
 }
 
 func TestClientIsJudgedByTheFirstJumpThatItWasAwayFor(t *testing.T) {
-	for steps, want := range []string{
-		"[] map[] [] []", "[cdc] map[] [] []", "[cdc] map[cdc:0/2BC] [cdc] []", "[cdc] map[cdc:0/2BC] [cdc] []", "[cdc] map[] [] [cdc]", "[] map[] [] []",
-	} {
+	first, second, refused := jumpLife[1], jumpLife[3], jumpLife[2]
+	kept := Jump{wal.Position{Timeline: 2, LSN: 700}, true, 0}
+	keptOut := Jump{kept.To, true, 800}
+	for steps, want := range []Jump{{}, {}, kept, keptOut, keptOut, {}, {}} {
 		slots := afterJumps(t, jumpLife[:steps]...).Slots
-		if got := fmt.Sprint(slots.Streamed, slots.Jumped, slots.Closed, slots.Missed); got != want {
-			t.Errorf("after %d steps: got %s, want %s", steps, got, want)
+		if slots.Jumps["cdc"] != want || (len(slots.Missed) == 1) != (steps == 5) || (len(slots.Streamed) == 1) != (steps%6 != 0) {
+			t.Errorf("after %d steps: got %+v, want %+v", steps, slots, want)
 		}
 	}
-	if slots := afterJumps(t, jumpLife[1], ResumeSlot{"cdc", 700, 700}).Slots; len(slots.Jumped)+len(slots.Closed)+len(slots.Missed) > 0 {
-		t.Errorf("a client within the jump left %v", slots)
-	}
-	if slots := afterJumps(t, jumpLife[1], jumpLife[4]).Slots; len(slots.Closed) > 0 {
-		t.Errorf("a slot that is no longer permanent stays closed: %v", slots)
-	}
-	if slots := afterJumps(t, NoteJump{2, 700, nil}, jumpLife[2]).Slots; slots.Jumped["cdc"] != 900 {
-		t.Errorf("a client that was free to read on would be sent back to %v", slots.Jumped)
-	}
-	for _, late := range []Command{ResumeSlot{"cdc", 600, 650}, jumpLife[1], jumpLife[2]} {
-		if _, err := try(t, afterJumps(t, jumpLife[1]), late); !errors.Is(err, ErrConflict) {
-			t.Errorf("%+v, of another jump: got %v, want a conflict", late, err)
+	for name, test := range map[string]struct {
+		commands []Command
+		want     Jump
+	}{
+		"a client within the jump":           {[]Command{first, ResumeSlot{"cdc", 700, 700}}, Jump{}},
+		"a slot that is no longer permanent": {[]Command{first, jumpLife[5]}, Jump{}},
+		"closed only at the second jump":     {[]Command{NoteJump{2, 700, nil}, second}, kept},
+		"closed only at the first":           {[]Command{first, NoteJump{3, 900, nil}}, kept},
+		"a second jump that is shorter":      {[]Command{first, NoteJump{3, 600, nil}}, Jump{wal.Position{Timeline: 3, LSN: 600}, true, 0}},
+	} {
+		if slots := afterJumps(t, test.commands...).Slots; slots.Jumps["cdc"] != test.want || len(slots.Missed) > 0 {
+			t.Errorf("%s: got %+v, want %+v", name, slots, test.want)
 		}
+	}
+	for _, late := range []Command{ResumeSlot{"cdc", 600, 650}, RefuseSlot{"cdc", 600, 800}, RefuseSlot{"cdc", 700, 700}, first, second} {
+		if _, err := try(t, afterJumps(t, first), late); !errors.Is(err, ErrConflict) {
+			t.Errorf("%+v: got %v, want a conflict", late, err)
+		}
+	}
+
+	s := afterJumps(t, first, refused)
+	s.Primary.History, s.Primary.Reserved, s.Primary.Jumped = wal.History{{Timeline: 1}}, 3, false
+	if got := apply(t, s, second).Slots.Jumps["cdc"]; got != (Jump{wal.Position{Timeline: 3, LSN: 900}, true, 0}) {
+		t.Errorf("a jump on a timeline that was given up still counts: %+v", got)
+	}
+	if s.Slots.Jumps["cdc"] != keptOut {
+		t.Errorf("a command changed the state before it: %+v", s.Slots)
 	}
 }
