@@ -88,6 +88,9 @@ func (d *decision) checkReturn(name string) {
 	// Whoever else has a closed slot is thrown out.
 	to, inUse := jump.To.LSN, slot.Streaming || slot.Active && !slot.Occupied && !jump.Closed
 	switch {
+	case intact && jump.Closed && !inUse && slot.Confirmed > to:
+		// PostgreSQL goes on from there, whatever the client asks for.
+		d.propose(raftfsm.ResumeSlot{Name: name, Jumped: to, Asked: slot.Confirmed})
 	case !intact, !inUse && to < slot.Confirmed && slot.Confirmed <= d.Data.Position.LSN, inUse && slot.Asked == nil && d.waited("asked "+name, d.ttl()):
 		// It must begin afresh, or reads on unseen, as through SQL. What it asks for next proves nothing.
 		d.propose(raftfsm.ResumeSlot{Name: name, Jumped: to})

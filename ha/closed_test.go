@@ -18,6 +18,7 @@ func TestSlotStaysClosedUntilItsClientSkipsNothing(t *testing.T) {
 		listCDC(s)
 		s.State.Slots.Streamed, s.Data.Free = []string{"cdc"}, 1<<40
 		s.takesOver()
+		s.Data.History = wal.History{at(1, 0), at(2, tip)}
 		s.Jobs[JobSkipWAL] = Job{Key: s.plan.Actions[0].(SkipWAL).Key, LSN: tip + 500}
 		s.decide()
 		s.expect("until a quorum has recorded", "propose NoteJump")
@@ -37,6 +38,11 @@ func TestSlotStaysClosedUntilItsClientSkipsNothing(t *testing.T) {
 		s.expect("", "propose RefuseSlot")
 		s.commit()
 		return slot
+	}
+	handedOver := func(s *scene, candidate string) {
+		listCDC(s)
+		s.State.Lock.Holder, s.State.Lock.Released = "", 1
+		s.State.Lock.Handover = raftfsm.Handover{Candidate: candidate, Position: at(1, tip), Planned: true}
 	}
 	heldBack := func(s *scene) {
 		s.State.Cluster.Major, s.State.Sync.Standbys, s.State.Sync.Count = 17, []string{"n2"}, 1
@@ -79,7 +85,34 @@ func TestSlotStaysClosedUntilItsClientSkipsNothing(t *testing.T) {
 			s.State.Transfer = raftfsm.Transfer{ID: 1, Candidate: "n2", Force: true}
 			jumps(s)
 		}, "", does("occupy")},
-		{"nor where nothing could open it again", "n2", func(s *scene) {
+		{"a handover is no reason not to jump if it was meant for another", "n2", func(s *scene) {
+			handedOver(s, "n3")
+			s.State.Transfer = raftfsm.Transfer{ID: 1, Candidate: "n2", Force: true, Failover: true}
+			s.takesOver()
+		}, "", does("skipwal")},
+		{"or came from a primary that had not jumped yet", "n2", func(s *scene) {
+			handedOver(s, "n2")
+			s.State.Primary.Reserved = 1
+			s.takesOver()
+		}, "", does("skipwal")},
+		{"but otherwise it is", "n2", func(s *scene) {
+			handedOver(s, "n2")
+			s.takesOver()
+		}, "", does("propose Serve")},
+		{"an agent that restarts in pause still jumps", "n2", func(s *scene) {
+			listCDC(s)
+			s.takesOver()
+			s.State.Paused, s.State.Unfenced = true, []string{"n2"}
+			s.decide()
+			s.memory = Memory{}
+		}, "", does("skipwal")},
+		{"a slot that is itself beyond the jump cannot be saved, and is reported", "n1", func(s *scene) {
+			keptOut(s).Confirmed = tip - 9
+			s.decide()
+			s.commit()
+			warns(s, "has missed changes")
+		}, "", does("occupy")},
+		{"no slot is closed where nothing could open it again", "n2", func(s *scene) {
 			s.Server.HidesCommands = true
 			jumps(s)
 		}, "", does("propose Serve")},

@@ -98,6 +98,7 @@ func (d *decision) stand() {
 		d.takeover = takeover{from: d.State.Name(d.State.Primary.ID), cause: d.vacancyCause(), since: d.Now}
 		if lock.Holder == "" {
 			d.takeover.planned = lock.Handover.Planned
+			d.takeover.whole = lock.Handover.Planned && !d.State.Forced(d.Self.ID) && d.State.Primary.Reserved == 0
 		} else {
 			d.takeover.since = max(d.Heard.At, d.epochSeen)
 			d.step("detection")

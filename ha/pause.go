@@ -141,7 +141,9 @@ func (d *decision) claim() {
 // adopting is true if the holder's server became a primary in pause, by hand.
 func (d *decision) adopting() bool {
 	s := d.State
-	return s.IsUnfenced(d.Self.ID) && d.writable() && (d.foreign() || !s.Lock.Served && d.takeover.since == 0 || s.Primary.ID != d.Self.ID)
+	// An agent that restarts after its own promotion still has to make the jump.
+	own := d.takeover.since != 0 || d.skipsWAL() && d.Data.Position.Timeline == s.Primary.Reserved
+	return s.IsUnfenced(d.Self.ID) && d.writable() && (d.foreign() || !s.Lock.Served && !own || s.Primary.ID != d.Self.ID)
 }
 
 // adopt records such a server. Another database waits for the resume, until

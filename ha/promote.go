@@ -32,6 +32,8 @@ type takeover struct {
 	sent wal.LSN
 	// synchronous is set if the last primary's commits waited for this member, and nobody has forced it in.
 	synchronous bool
+	// whole is set if a primary that took writes has handed all its WAL over.
+	whole bool
 
 	// The rest is for the event.
 	from, cause string

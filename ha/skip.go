@@ -27,7 +27,7 @@ func (d *decision) roomToSkip() wal.LSN {
 func (d *decision) skipsWAL() bool {
 	p := d.State.Primary
 	promoting := !d.Server.Primary && d.Data.Standby || p.ID == d.Self.ID && p.Reserved != 0
-	return d.State.Settings.HasLogicalSlots() && d.holding() && !d.takeover.planned && promoting && (p.ID != d.Self.ID || !p.Jumped)
+	return d.State.Settings.HasLogicalSlots() && d.holding() && !d.takeover.whole && promoting && (p.ID != d.Self.ID || !p.Jumped)
 }
 
 func (d *decision) promotionKey() string {
@@ -58,7 +58,7 @@ func (d *decision) skipWAL() bool {
 	d.plan.Eager = true
 	if d.didForPromotion(JobSkipWAL) {
 		d.say("holds the lease, and turns clients away until a quorum has recorded where its writes begin")
-		d.propose(raftfsm.NoteJump{Timeline: d.State.Primary.Reserved, To: d.Jobs[JobSkipWAL].LSN, Close: d.slotsToClose()})
+		d.propose(raftfsm.NoteJump{History: d.Data.History, To: d.Jobs[JobSkipWAL].LSN, Close: d.slotsToClose()})
 		return true
 	}
 	if err := d.Jobs[JobSkipWAL].Err; err != "" {

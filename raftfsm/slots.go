@@ -90,15 +90,15 @@ func (n NoteSlot) apply(c *change) error {
 
 // NoteJump records that a new primary has moved its WAL on, before any client writes to it.
 type NoteJump struct {
-	// Timeline is the one that it has reserved, and To where its writes begin.
-	Timeline uint32  `json:"timeline"`
-	To       wal.LSN `json:"to"`
+	// History leads to the timeline that it has reserved, and To is where its writes begin.
+	History wal.History `json:"history"`
+	To      wal.LSN     `json:"to"`
 	// Close names the slots whose clients may be beyond that.
 	Close []string `json:"close,omitempty"`
 }
 
 func (n NoteJump) apply(c *change) error {
-	if c.Primary.Reserved == 0 || c.Primary.Reserved != n.Timeline || c.Primary.Jumped {
+	if c.Primary.Reserved == 0 || c.Primary.Reserved != n.History.Current() || c.Primary.Jumped {
 		return ErrConflict
 	}
 	for _, slot := range c.Settings.Slots {
@@ -107,8 +107,8 @@ func (n NoteJump) apply(c *change) error {
 		}
 		// A client may have been away for several failovers. The first counts, if its writes have survived.
 		jump, awaited := c.Slots.Jumps[slot.Name]
-		if !awaited || n.To < jump.To.LSN || !c.Primary.History.Contains(jump.To) {
-			jump.To = wal.Position{Timeline: n.Timeline, LSN: n.To}
+		if !awaited || !n.History.Contains(jump.To) {
+			jump.To = wal.Position{Timeline: c.Primary.Reserved, LSN: n.To}
 		}
 		if jump.Refused <= jump.To.LSN {
 			jump.Refused = 0

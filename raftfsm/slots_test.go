@@ -22,12 +22,17 @@ var slotLife = []Command{
 	SetSettings{3, withSlot(), "a", "slots"},
 }
 
+// forkedAt is the history of timeline 3, which left timeline 2 at a position.
+func forkedAt(lsn wal.LSN) wal.History {
+	return wal.History{{Timeline: 1}, {Timeline: 2, LSN: 500}, {Timeline: 3, LSN: lsn}}
+}
+
 // jumpLife follows the first two steps of slotLife.
 var jumpLife = []Command{
 	NoteSlot{"cdc", true},
-	NoteJump{2, 700, []string{"cdc"}},
+	NoteJump{forkedAt(700).UpTo(2), 700, []string{"cdc"}},
 	RefuseSlot{"cdc", 700, 800},
-	NoteJump{3, 900, []string{"cdc"}},
+	NoteJump{forkedAt(700), 900, []string{"cdc"}},
 	ResumeSlot{"cdc", 700, 701},
 	SetSettings{2, config.DefaultSettings(), "a", "slots"},
 }
@@ -38,7 +43,7 @@ func afterJumps(t *testing.T, commands ...Command) *State {
 	s := apply(t, after(t, serving), slotLife[:2]...)
 	for _, command := range commands {
 		if jump, ok := command.(NoteJump); ok {
-			s.Primary.History, s.Primary.Reserved, s.Primary.Jumped = wal.History{{Timeline: jump.Timeline - 1}}, jump.Timeline, false
+			s.Primary.Reserved, s.Primary.Jumped = jump.History.Current(), false
 		}
 		s = apply(t, s, command)
 	}
@@ -68,11 +73,12 @@ func TestClientIsJudgedByTheFirstJumpThatItWasAwayFor(t *testing.T) {
 		commands []Command
 		want     Jump
 	}{
-		"a client within the jump":           {[]Command{first, ResumeSlot{"cdc", 700, 700}}, Jump{}},
-		"a slot that is no longer permanent": {[]Command{first, jumpLife[5]}, Jump{}},
-		"closed only at the second jump":     {[]Command{NoteJump{2, 700, nil}, second}, kept},
-		"closed only at the first":           {[]Command{first, NoteJump{3, 900, nil}}, kept},
-		"a second jump that is shorter":      {[]Command{first, NoteJump{3, 600, nil}}, Jump{wal.Position{Timeline: 3, LSN: 600}, true, 0}},
+		"a client within the jump":            {[]Command{first, ResumeSlot{"cdc", 700, 700}}, Jump{}},
+		"a slot that is no longer permanent":  {[]Command{first, jumpLife[5]}, Jump{}},
+		"closed only at the second jump":      {[]Command{NoteJump{forkedAt(700).UpTo(2), 700, nil}, second}, kept},
+		"closed only at the first":            {[]Command{first, NoteJump{forkedAt(700), 900, nil}}, kept},
+		"a first jump that did not survive":   {[]Command{first, refused, NoteJump{forkedAt(600), 750, nil}}, Jump{wal.Position{Timeline: 3, LSN: 750}, true, 800}},
+		"and a second that covers the client": {[]Command{first, refused, NoteJump{forkedAt(600), 900, nil}}, Jump{wal.Position{Timeline: 3, LSN: 900}, true, 0}},
 	} {
 		if slots := afterJumps(t, test.commands...).Slots; slots.Jumps["cdc"] != test.want || len(slots.Missed) > 0 {
 			t.Errorf("%s: got %+v, want %+v", name, slots, test.want)
@@ -84,12 +90,8 @@ func TestClientIsJudgedByTheFirstJumpThatItWasAwayFor(t *testing.T) {
 		}
 	}
 
-	s := afterJumps(t, first, refused)
-	s.Primary.History, s.Primary.Reserved, s.Primary.Jumped = wal.History{{Timeline: 1}}, 3, false
-	if got := apply(t, s, second).Slots.Jumps["cdc"]; got != (Jump{wal.Position{Timeline: 3, LSN: 900}, true, 0}) {
-		t.Errorf("a jump on a timeline that was given up still counts: %+v", got)
-	}
-	if s.Slots.Jumps["cdc"] != keptOut {
-		t.Errorf("a command changed the state before it: %+v", s.Slots)
+	before := afterJumps(t, first)
+	if apply(t, before, refused); before.Slots.Jumps["cdc"] != kept {
+		t.Errorf("a command changed the state before it: %+v", before.Slots)
 	}
 }
