@@ -70,8 +70,10 @@ func (d *decision) occupySlots() bool {
 		d.plan.Eager = true
 		return true
 	}
-	d.admitted = d.Server.Run
-	d.plan.Setup = d.setupFor(raftfsm.Node{})
+	if d.admitted != d.Server.Run {
+		d.admitted = d.Server.Run
+		d.plan.Setup = d.setupFor(raftfsm.Node{})
+	}
 	return false
 }
 

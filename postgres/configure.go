@@ -200,8 +200,10 @@ func quoteList(item string) string {
 	if !strings.ContainsAny(item, `", `) {
 		return item
 	}
-	return `"` + strings.ReplaceAll(item, `"`, `""`) + `"`
+	return quoteName(item)
 }
+
+func quoteName(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`) + `"` }
 
 func hbaLines(c Config) []string {
 	others := c.Settings.HBA

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -92,8 +91,6 @@ func (s *Server) HoldSlot(ctx context.Context, postmaster int, slot config.Slot)
 	}).Stop()
 	return conn.Exec(ctx, "ALTER_REPLICATION_SLOT "+quoteName(slot.Name)+" (FAILOVER true)").Close()
 }
-
-func quoteName(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`) + `"` }
 
 // DropIdleSlot fails on a slot that is in use.
 func (s *Server) DropIdleSlot(ctx context.Context, postmaster int, name string) error {
